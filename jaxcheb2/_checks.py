@@ -1,0 +1,59 @@
+"""Errors that work both outside a trace and inside one, and the size limit."""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+
+T = TypeVar("T")
+
+# A transform needs about six arrays of this many entries: 6 GiB in float64.
+MAX_ENTRIES = 2**27
+
+USE_X64 = 'call jax.config.update("jax_enable_x64", True) at start-up'
+
+
+class ConvergenceError(RuntimeError):
+    """Adaptive construction reached its degree limit before its tolerance."""
+
+
+def traced(*trees: Any) -> bool:
+    """Whether any leaf is being transformed by JAX, so that its value is not at hand."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def staging() -> bool:
+    """Whether operations are being recorded, as under `jit`, instead of run."""
+    return traced(jax.device_put(0))
+
+
+def require(
+    value: T, faults: Any, message: str, error: Callable[[str], Exception] = ValueError
+) -> T:
+    """Return `value`, unless `faults`, a count or a flag, is not zero.
+
+    `message` may have a `{count}` field. Inside a trace the error is raised at run
+    time, when the value returned is used.
+    """
+    if traced(faults):
+        return eqx.error_if(value, faults != 0, message.format(count="some"))
+    if faults:
+        raise error(message.format(count=int(faults)))
+    return value
+
+
+def has_room(degree: tuple[int, ...], shape: tuple[int, ...] = ()) -> bool:
+    """Whether series of that degree and output shape are within the size limit."""
+    return math.prod(n + 1 for n in degree) * max(math.prod(shape), 1) <= MAX_ENTRIES
+
+
+def require_room(degree: tuple[int, ...], shape: tuple[int, ...] = ()) -> None:
+    """Refuse a series past the size limit, before anything is allocated."""
+    if not has_room(degree, shape):
+        outputs = f" with output shape {shape}" if shape else ""
+        raise ValueError(
+            f"Degree {degree}{outputs} is too large for memory: the limit is "
+            f"{MAX_ENTRIES:,} coefficients. Lower the degree, or split the domain."
+        )

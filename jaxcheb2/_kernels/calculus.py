@@ -1,0 +1,118 @@
+"""Derivatives and integrals of series on [-1, 1], along any axis."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact
+
+from .transform import (
+    coeffs_along,
+    fast_size,
+    resize,
+    scale_along,
+    to_values,
+)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def derivative(
+    coeffs: Inexact[Array, "..."],
+    axis: int,
+    order: int = 1,
+    half_width: Float[Array, ""] | float = 1.0,
+) -> Inexact[Array, "..."]:
+    """Differentiate on an interval of that half width. Each order costs a degree."""
+    a = jnp.moveaxis(coeffs, axis, -1)
+    if order >= a.shape[-1]:
+        return jnp.moveaxis(jnp.zeros_like(a[..., :1]), -1, axis)
+    for _ in range(order):
+        # b[k] = 2(k+1) a[k+1] + b[k+2] is a running sum over each parity.
+        n = a.shape[-1] - 1
+        terms = scale_along(a[..., 1:], 2 * np.arange(1, n + 1), -1)
+        pairs = resize(terms, (n + n % 2 - 1,)).reshape(*a.shape[:-1], (n + 1) // 2, 2)
+        sums = jax.lax.cumsum(pairs, a.ndim - 1, reverse=True)
+        b = sums.reshape(*a.shape[:-1], n + n % 2)[..., :n]
+        a = scale_along(b, np.where(np.arange(n) == 0, 0.5, 1), -1) / half_width
+    return jnp.moveaxis(a, -1, axis)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def antiderivative(
+    coeffs: Inexact[Array, "..."], axis: int, order: int, half_width: Float[Array, ""]
+) -> Inexact[Array, "..."]:
+    """Integrate from -1, on an interval of that half width."""
+    a = jnp.moveaxis(coeffs, axis, -1)
+    for _ in range(order):
+        k = np.arange(1, a.shape[-1] + 1)
+        below = scale_along(a, np.where(k == 1, 2, 1), -1)
+        above = resize(a, (len(k) + 1,))[..., 2:]
+        b = scale_along(below - above, 1 / (2 * k), -1) * half_width
+        constant = -scale_along(b, (-1.0) ** k, -1).sum(-1, keepdims=True)
+        a = jnp.concatenate([constant, b], -1)
+    return jnp.moveaxis(a, -1, axis)
+
+
+def _means(size: int) -> Float[np.ndarray, " size"]:
+    """The mean of each T_k over [-1, 1]."""
+    means = np.zeros(size)
+    means[::2] = 1 / (1 - np.arange(0.0, size, 2) ** 2)
+    return means
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def mean(coeffs: Inexact[Array, "..."], axis: int) -> Inexact[Array, "..."]:
+    """Average over the variable of `axis`, which disappears."""
+    return scale_along(coeffs, _means(coeffs.shape[axis]), axis).sum(axis)
+
+
+def _mean_of_values(values: Inexact[Array, "*out n m"]) -> Inexact[Array, "*out"]:
+    """Clenshaw-Curtis quadrature. Its weights are positive, so squares never cancel."""
+    for _ in range(2):
+        # The transform's matrix is symmetric but for signs, which even terms lack.
+        size = values.shape[-1]
+        signs = (-1.0) ** np.arange(size)
+        means = jnp.asarray(_means(size), jnp.finfo(values.dtype).dtype)
+        weights = scale_along(coeffs_along(means, 0), signs, 0)
+        values = scale_along(values, weights, -1).sum(-1)
+    return values
+
+
+def product_grid(*factors: Inexact[Array, "..."]) -> tuple[int, int]:
+    """A Chebyshev grid that holds the product of these series, with a quick FFT."""
+    n, m = (sum(a.shape[axis] - 1 for a in factors) for axis in (-2, -1))
+    return (n and fast_size(n)), (m and fast_size(m))
+
+
+@jax.jit
+def mean_product(
+    a: Inexact[Array, "*#out n m"], b: Inexact[Array, "*#out k l"]
+) -> Inexact[Array, "*out"]:
+    """The mean of conj(a) b over the square."""
+    grid = product_grid(a, b)
+    left, right = jnp.broadcast_arrays(to_values(a, grid), to_values(b, grid))
+    return _mean_of_values(left.conj() * right)
+
+
+@jax.jit
+def root_mean_square(coeffs: Inexact[Array, "*out n m"]) -> Float[Array, "*out"]:
+    """The root mean square over the square, safe from overflow and underflow."""
+    size = abs(jax.lax.stop_gradient(coeffs)).max((-2, -1))
+    zero = size == 0
+    unit = coeffs * (1 / jnp.where(zero, 1, size))[..., None, None]
+    return size * jnp.sqrt(jnp.where(zero, 1, mean_product(unit, unit).real))
+
+
+# The bending energy's terms: (order in u, order in v, weight).
+BENDING = ((2, 0, 1.0), (1, 1, 2.0), (0, 2, 1.0))
+
+
+@jax.jit
+def bending_energy(coeffs: Inexact[Array, "*out n m"]) -> Float[Array, "*out"]:
+    """The integral of |p_uu|² + 2|p_uv|² + |p_vv|² over the square."""
+    total = jnp.zeros_like(coeffs[..., 0, 0].real)
+    for i, j, weight in BENDING:
+        second = derivative(derivative(coeffs, -2, i), -1, j)
+        total += 4 * weight * mean_product(second, second).real
+    return total

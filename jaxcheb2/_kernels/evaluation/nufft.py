@@ -1,0 +1,142 @@
+"""Evaluation by a nonuniform FFT, whose cost a point does not depend on the degree.
+
+In t = arccos u the series is a cosine series. Divide its coefficients by a window's
+spectrum and tabulate it on a fine grid in t; its value anywhere is then the window's
+weighted sum of the nearest entries. An axis with no more terms than the window is wide
+stays in the Chebyshev basis. All points must lie in the square.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ..basis import recurrence
+from ..transform import fast_size
+from . import window
+
+BLOCK = 2**17
+# The scatter of the transpose is quickest while its patches fit the first-level cache.
+_SCATTER = 64
+
+
+def _steps(size: int) -> int:
+    """The steps of the fine grid over [0, π], for `size` terms."""
+    return 2 * fast_size(size)
+
+
+def _horner(powers: Sequence[float] | np.ndarray, x: Array) -> Array:
+    total = jnp.full_like(x, powers[-1])
+    for coefficient in powers[-2::-1]:
+        total = total * x + float(coefficient)
+    return total
+
+
+def _tabulate(coeffs: Float[Array, "k other size"]) -> Float[Array, "k fine other"]:
+    """Take the last axis to the fine grid, with a margin, and swap it with the other."""
+    size, width = coeffs.shape[-1], window.width(coeffs.dtype)
+    if size <= width:
+        return coeffs.mT
+    steps = _steps(size)
+    frequency = np.arange(size) * (np.pi / steps)
+    # The grid is t = (i + ½)π/steps. The series is even, so every second point of the
+    # whole circle gives all of them, and a real FFT of length `steps` is enough.
+    factors = np.exp(0.5j * frequency) * (steps / 2) / window.spectrum(frequency, width)
+    factors[[0, -1]] *= 2, 1 + (2 * (size - 1) == steps)
+    factors = factors.astype(np.result_type(coeffs.dtype, np.complex64))
+    circle = jnp.fft.irfft(coeffs * factors[None, None], steps)
+    i = np.arange(-width // 2, steps + width // 2)
+    return circle.mT[:, np.where(i % 2 == 0, i // 2, -(i + 1) // 2) % steps]
+
+
+def _table(coeffs: Float[Array, "k n m"]) -> Float[Array, "k rows columns"]:
+    return _tabulate(_tabulate(coeffs))
+
+
+def _arcsine(x: Float[Array, " p"]) -> Float[Array, " p"]:
+    """arcsin for |x| ≤ ½, by its Taylor series, which vectorises where libm does not."""
+    terms = range(1, jnp.finfo(x.dtype).nmant // 2 - 1)
+    powers = [math.comb(2 * k, k) / (4**k * (2 * k + 1)) for k in terms]
+    return x + x * (x * x) * _horner(powers, x * x)
+
+
+def _stencil(
+    u: Float[Array, " p"], size: int
+) -> tuple[Int[Array, " p"], list[Float[Array, " p"]]]:
+    """Each point's first table entry along one axis, and the weights from there on."""
+    width = window.width(u.dtype)
+    if size <= width:
+        return jnp.zeros(u.shape, jnp.int32), recurrence(u, size)
+    # Measure the angle from the nearest of 0, π/2 and π, to keep its rounding small.
+    steps, central = _steps(size), abs(u) <= 0.5
+    angle = _arcsine(jnp.where(central, u, jnp.sqrt((1 - abs(u)) / 2)))
+    position = angle * jnp.where(central, -1, jnp.where(u > 0, 2, -2)) * (steps / np.pi)
+    origin = jnp.where(central, steps // 2, jnp.where(u > 0, 0, steps))
+    nearest = jnp.floor(position + 0.5)
+    s = 2 * (position - nearest)
+    # The window is even, so mirror-image pieces share their even and odd parts.
+    halves = [
+        (_horner(piece[::2], s * s), s * _horner(piece[1::2], s * s))
+        for piece in window.pieces(width)
+    ]
+    weights = [a + b for a, b in halves] + [a - b for a, b in reversed(halves)]
+    return (origin + nearest.astype(jnp.int32)).astype(jnp.int32), weights
+
+
+def evaluator(coeffs: Float[Array, "k n m"]) -> Callable[[Array, Array], Array]:
+    """The function from points (u, v) to the k series' values."""
+    tables = _table(coeffs)
+    columns = tables.shape[-1]
+
+    def evaluate(u: Float[Array, " p"], v: Float[Array, " p"]) -> Float[Array, "k p"]:
+        i, across = _stencil(u, coeffs.shape[1])
+        j, along = _stencil(v, coeffs.shape[2])
+        offsets = np.arange(len(tables), dtype=np.int32)[:, None] * tables[0].size
+        corner = offsets + (i * columns + j)[None]
+        flat = tables.ravel()
+        span = flat.size - (len(across) - 1) * columns - len(along) + 1
+
+        # One gather for each entry of the patch, all by the same index into shifted
+        # views: XLA fuses these into a vector loop, and a gather of patches it does not.
+        def entry(a: int, b: int) -> Float[Array, "k p"]:
+            view = flat[a * columns + b :][:span]
+            return view.at[corner].get(
+                mode="promise_in_bounds", wrap_negative_indices=False
+            )
+
+        def weighted(weights: list[Array], term: Callable[[int], Array]) -> Array:
+            products = [w[None] * term(index) for index, w in enumerate(weights)]
+            return sum(products[1:], start=products[0])
+
+        return weighted(across, lambda a: weighted(along, lambda b: entry(a, b)))
+
+    return evaluate
+
+
+def accumulator(
+    shape: tuple[int, ...], dtype: jnp.dtype
+) -> tuple[Array, Callable[..., Array], Callable[[Array], Array]]:
+    """The transpose of `evaluator`: a zero, a step that adds points, and a finish."""
+    like = jax.ShapeDtypeStruct(shape, dtype)
+    layout = jax.lax.ScatterDimensionNumbers((1, 2, 3), (), (1, 2))
+
+    def scatter(tables: Array, group: tuple[Array, ...]) -> tuple[Array, None]:
+        corner, w, across, along = group
+        patches = (w[:, :, None] * across[:, None])[..., None] * along[:, None, None]
+        mode = "promise_in_bounds"
+        return jax.lax.scatter_add(tables, corner, patches, layout, mode=mode), None
+
+    def add(tables: Array, w: Float[Array, "k p"], u: Array, v: Array) -> Array:
+        extra = (0, -len(u) % _SCATTER)
+        i, across = _stencil(jnp.pad(u, extra), shape[1])
+        j, along = _stencil(jnp.pad(v, extra), shape[2])
+        parts = [jnp.stack(part, 1) for part in ([i, j], across, along)]
+        parts.insert(1, jnp.pad(w.T, (extra, (0, 0))))
+        groups = tuple(part.reshape(-1, _SCATTER, part.shape[1]) for part in parts)
+        return jax.lax.scan(scatter, tables, groups)[0]
+
+    zero = jnp.zeros(jax.eval_shape(_table, like).shape, dtype)
+    return zero, add, lambda tables: jax.linear_transpose(_table, like)(tables)[0]

@@ -1,0 +1,208 @@
+"""Evaluation and its transpose, as a pair of JAX primitives.
+
+Differentiating the kernels' code would store every block, and would meet arccos at the
+edge. Batching it would keep the kernel that was chosen for one point. As primitives
+they follow the mathematics instead:
+
+- evaluation is linear in the coefficients, and its transpose takes moments;
+- its derivative in a point is the spectral derivative, evaluated there;
+- `vmap` only adds an axis, and the kernel is chosen last, from the final shapes.
+"""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, Float, Inexact
+
+from ..calculus import derivative
+from ..sharding import automatically
+from . import broadcast
+from .mode import Mode, defined, moving
+
+_evaluate_p = Primitive("chebyshev_evaluate")
+_moments_p = Primitive("chebyshev_moments")
+
+
+def _lead(array: Array, ndim: int) -> Array:
+    return jax.lax.expand_dims(array, range(ndim - array.ndim))
+
+
+def evaluate(
+    coeffs: Inexact[Array, "*out n m"],
+    x: Float[Array, "*#points"],
+    y: Float[Array, "*#points"],
+    ends: Float[Array, "2 2"],
+    mode: Mode,
+) -> Inexact[Array, "*out_and_points"]:
+    """The series on the domain `ends`, at the points. All share one precision."""
+    if jnp.iscomplexobj(coeffs):
+        parts = evaluate(jnp.stack([coeffs.real, coeffs.imag]), x, y, ends, mode)
+        return jax.lax.complex(parts[0], parts[1])
+    outputs, rank = coeffs.ndim - 2, coeffs.ndim - 2 + max(x.ndim, y.ndim)
+    coeffs = jax.lax.expand_dims(coeffs, range(outputs, rank))
+    where = _lead(x, rank), _lead(y, rank), _lead(ends, rank + 2)
+    return _evaluate_p.bind(coeffs, *where, mode=mode)
+
+
+def moments(
+    weights: Float[Array, "k *points"],
+    x: Float[Array, "*#points"],
+    y: Float[Array, "*#points"],
+    ends: Float[Array, "2 2"],
+    degree: tuple[int, int],
+    mode: Mode,
+) -> Float[Array, "k n m"]:
+    """The sums over the points of weights · T_i(u) T_j(v), up to `degree`."""
+    k, rank, size = len(weights), weights.ndim, (degree[0] + 1, degree[1] + 1)
+    where = _lead(x, rank), _lead(y, rank), _lead(ends, rank + 2)
+    shape = (k, *[1] * (rank - 1), *size)
+    return _moments_p.bind(weights, *where, shape=shape, mode=mode).reshape(k, *size)
+
+
+def _motions(
+    where: Sequence[Array], tangents: Sequence[Any], mode: Mode
+) -> Iterator[tuple[int, Array]]:
+    """For each coefficient axis whose unit coordinate is perturbed, that tangent."""
+    for axis in (-2, -1):
+        primals = where[axis + 2], where[2]
+        dots = tangents[axis + 2], tangents[2]
+        live = [i for i in (0, 1) if not isinstance(dots[i], ad.Zero)]
+
+        def coordinate(*args: Array, axis=axis, primals=primals, live=live) -> Array:  # noqa: ANN001
+            x, ends = (
+                dict(enumerate(primals)) | dict(zip(live, args, strict=True))
+            ).values()
+            return moving(x, ends[..., axis, :], mode)
+
+        if live:
+            pick = lambda pair, live=live: [pair[i] for i in live]
+            yield axis, jax.jvp(coordinate, pick(primals), pick(dots))[1]
+
+
+def _where_defined(values: Array, where: Sequence[Array], mode: Mode) -> Array:
+    """Zero the rest, so that a NaN cotangent there reaches nothing else."""
+    x, y, ends = where
+    known = defined(x, ends[..., 0, :], mode) & defined(y, ends[..., 1, :], mode)
+    return jnp.where(known, values, 0)
+
+
+def _evaluate_jvp(
+    primals: Sequence[Array], tangents: Sequence[Any], *, mode: Mode
+) -> tuple[Array, Array]:
+    coeffs, *where = primals
+    linear = lambda c: _evaluate_p.bind(c, *where, mode=mode._replace(fill=False))
+    terms = [
+        _where_defined(linear(derivative(coeffs, axis)) * motion, where, mode)
+        for axis, motion in _motions(where, tangents[1:], mode)
+    ]
+    if not isinstance(tangents[0], ad.Zero):
+        terms.append(linear(tangents[0]))
+    return _evaluate_p.bind(*primals, mode=mode), sum(terms[1:], start=terms[0])
+
+
+def _moments_jvp(
+    primals: Sequence[Array],
+    tangents: Sequence[Any],
+    *,
+    shape: tuple[int, ...],
+    mode: Mode,
+) -> tuple[Array, Array]:
+    weights, *where = primals
+    linear = lambda w, shape: _moments_p.bind(w, *where, shape=shape, mode=mode)
+    sums, terms = linear(weights, shape), []
+    for axis, motion in _motions(where, tangents[1:], mode):
+        slope, transpose = jax.vjp(functools.partial(derivative, axis=axis), sums)
+        moved = _where_defined(weights, where, mode) * motion
+        terms += transpose(linear(moved, slope.shape))
+    if not isinstance(tangents[0], ad.Zero):
+        terms.append(linear(tangents[0], shape))
+    return sums, sum(terms[1:], start=terms[0])
+
+
+def _evaluate_transpose(
+    cotangent: Any, coeffs: Any, *where: Array, mode: Mode
+) -> list[Array | None]:
+    weights, shape = ad.instantiate_zeros(cotangent), coeffs.aval.shape
+    mode = mode._replace(fill=False)
+    return [_moments_p.bind(weights, *where, shape=shape, mode=mode), None, None, None]
+
+
+def _moments_transpose(
+    cotangent: Any, _: Any, *where: Array, shape: tuple[int, ...], mode: Mode
+) -> list[Array | None]:
+    coeffs = ad.instantiate_zeros(cotangent)
+    return [_evaluate_p.bind(coeffs, *where, mode=mode), None, None, None]
+
+
+def _to_front(arrays: Sequence[Array], axes: Sequence[int | None]) -> list[Array]:
+    return [
+        array[None] if axis is None else jnp.moveaxis(array, axis, 0)
+        for array, axis in zip(arrays, axes, strict=True)
+    ]
+
+
+def _evaluate_batch(
+    arrays: Sequence[Array], axes: Sequence[int | None], *, mode: Mode
+) -> tuple[Array, int]:
+    return _evaluate_p.bind(*_to_front(arrays, axes), mode=mode), 0
+
+
+def _moments_batch(
+    arrays: Sequence[Array],
+    axes: Sequence[int | None],
+    *,
+    shape: tuple[int, ...],
+    mode: Mode,
+) -> tuple[Array, int]:
+    weights, *where = _to_front(arrays, axes)
+    (size,) = np.broadcast_shapes(*(a.shape[:1] for a in (weights, *where)))
+    weights = jnp.broadcast_to(weights, (size, *weights.shape[1:]))
+    return _moments_p.bind(weights, *where, shape=(size, *shape), mode=mode), 0
+
+
+def _like_values(coeffs: Array, x: Array, y: Array, ends: Array, **_: Any) -> Array:
+    """A cheap expression with the type of the result, its sharding included."""
+    return coeffs.sum((-2, -1)) + x + y + ends.sum((-2, -1))
+
+
+def _like_moments(
+    weights: Array, *_: Array, shape: tuple[int, ...], **__: Any
+) -> Array:
+    summed = [axis for axis in range(weights.ndim) if shape[axis] == 1]
+    return weights.sum(summed, keepdims=True)[..., None, None] + np.zeros(
+        (1,) * weights.ndim + shape[-2:], weights.dtype
+    )
+
+
+def _define(
+    primitive: Primitive, kernel: Callable[..., Array], like: Callable[..., Array]
+) -> None:
+    def abstract(*avals: Any, **params: Any) -> Any:
+        return jax.make_jaxpr(functools.partial(like, **params))(*avals).out_avals[0]
+
+    def lowered(*arrays: Array, **params: Any) -> Array:
+        run = automatically(
+            functools.partial(kernel, **params), like(*arrays, **params)
+        )
+        return run(*arrays)
+
+    static = ("mode", "shape") if primitive is _moments_p else "mode"
+    primitive.def_impl(jax.jit(lowered, static_argnames=static))
+    primitive.def_abstract_eval(abstract)
+    mlir.register_lowering(primitive, mlir.lower_fun(lowered, multiple_results=False))
+
+
+_define(_evaluate_p, broadcast.evaluate, _like_values)
+_define(_moments_p, broadcast.moments, _like_moments)
+ad.primitive_jvps[_evaluate_p] = _evaluate_jvp
+ad.primitive_jvps[_moments_p] = _moments_jvp
+ad.primitive_transposes[_evaluate_p] = _evaluate_transpose
+ad.primitive_transposes[_moments_p] = _moments_transpose
+batching.primitive_batchers[_evaluate_p] = _evaluate_batch
+batching.primitive_batchers[_moments_p] = _moments_batch

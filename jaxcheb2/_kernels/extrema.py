@@ -1,0 +1,184 @@
+"""The global minimum of a series on the closed square.
+
+A box is discarded when the coefficients on it show that it holds nothing below the
+best value so far. That alone would need millions of boxes along a valley. But once a
+box is convex or monotone in one variable, that variable can be minimised out, and what
+remains is a search along a line.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+from numpy.polynomial import chebyshev
+
+from .basis import einsum, recurrence
+from .interval import from_unit
+from .jets import at, gradient, jet_at, jet_coeffs
+from .subdivision import Boxes, Decision, busier_axis, enclose, search, spread
+from .transform import resize
+
+# Values within this many roundings of the series' scale count as equal.
+_TOLERANCE = 24
+_SAMPLES = np.linspace(-1, 1, 17)
+
+
+def _derivatives(size: int, dtype: np.dtype) -> Float[Array, "3 size size"]:
+    """The matrices that take coefficients to those of derivatives 0, 1 and 2."""
+    matrices = (chebyshev.chebder(np.eye(size), order) for order in range(3))
+    return jnp.stack([resize(jnp.asarray(d, dtype), (size - 1,) * 2) for d in matrices])
+
+
+def _one_minimum_along_v(models: Float[Array, "b d d"]) -> Bool[Array, " b"]:
+    """Whether each series is monotone, or firmly convex, in its second variable."""
+    matrices = _derivatives(models.shape[-1], models.dtype)[1:]
+    slope, curvature = einsum("bij,okj->obik", models, matrices)
+    monotone = abs(slope[:, 0, 0]) >= spread(slope)
+    return monotone | (curvature[:, 0, 0] > 2 * spread(curvature))
+
+
+def _valley(
+    models: Float[Array, "b d d"],
+) -> tuple[Float[Array, "b s"], Float[Array, "b s"]]:
+    """For each sample of u, the least value over v, and that v."""
+    size, dtype = models.shape[-1], models.dtype
+    table = jnp.asarray(chebyshev.chebvander(_SAMPLES, size - 1), dtype)
+    lines = einsum("bij,si,okj->kobs", models, table, _derivatives(size, dtype))
+    values = einsum("kbs,tk->bst", lines[:, 0], table)
+    start, step = (
+        jnp.asarray(_SAMPLES, dtype)[values.argmin(-1)],
+        2 / (len(_SAMPLES) - 1),
+    )
+
+    def newton(
+        _: Array, carry: tuple[Array, Array, Array]
+    ) -> tuple[Array, Array, Array]:
+        v, least, where = carry
+        terms = [c * t for c, t in zip(lines, recurrence(v[None], size), strict=True)]
+        value, slope, curvature = sum(terms[-2::-1], start=terms[-1])
+        move = jnp.clip(
+            slope / jnp.maximum(curvature, jnp.finfo(dtype).tiny), -step, step
+        )
+        where = jnp.where(value < least, v, where)
+        return jnp.clip(v - move, -1, 1), jnp.minimum(value, least), where
+
+    return jax.lax.fori_loop(0, 5, newton, (start, values.min(-1), start))[1:]
+
+
+def _promising(floor: Float[Array, "b s"], cutoff: Array) -> tuple[Array, Array]:
+    """Whether a sampled curve may dip below `cutoff`, and the stretch where it may."""
+    # Between two samples it sags by an eighth of its second difference. Allow twice
+    # that, by the largest second difference nearby.
+    bend = jnp.pad(jnp.maximum(jnp.diff(floor, 2), 0), ((0, 0), (2, 2)))
+    gaps = floor.shape[1] - 1
+    sag = jnp.stack([bend[:, i : i + gaps] for i in range(4)]).max(0) / 4
+    live = jnp.minimum(floor[:, :-1], floor[:, 1:]) - sag < cutoff
+    first, last = live.argmax(1), gaps - live[:, ::-1].argmax(1)
+    return live.any(1), jnp.asarray(_SAMPLES, floor.dtype)[jnp.stack([first, last], 1)]
+
+
+def _examine(
+    best: tuple[Array, Array], boxes: Boxes, tol: Array
+) -> tuple[tuple[Array, Array], Decision]:
+    models = boxes.models[:, 0]
+    along_v, along_u = _one_minimum_along_v(models), _one_minimum_along_v(models.mT)
+    turned = along_u & ~along_v
+    turn = lambda pair: jnp.where(
+        jnp.expand_dims(turned, range(1, pair.ndim)), pair[:, ::-1], pair
+    )
+    floor, v = _valley(jnp.where(turned[:, None, None], models.mT, models))
+
+    lowest = jnp.where(boxes.real[:, None], floor, np.inf)
+    box, sample = jnp.unravel_index(lowest.argmin(), floor.shape)
+    u = jnp.broadcast_to(jnp.asarray(_SAMPLES, v.dtype)[None], v.shape)
+    point = from_unit(turn(jnp.stack([u, v], 1))[box, :, sample], boxes.ends[box])
+    value = jnp.minimum(lowest.min(), best[0])
+    best = value, jnp.where(value < best[0], point, best[1])
+
+    reducible = along_u | along_v
+    dips, stretch = _promising(floor, value - tol)
+    keep = (models[:, 0, 0] - spread(models) < value - tol) & (dips | ~reducible)
+    whole = jnp.broadcast_to(jnp.array([-1, 1], v.dtype), stretch.shape)
+    part = turn(jnp.stack([jnp.where(reducible[:, None], stretch, whole), whole], 1))
+    wide = stretch[:, 1] - stretch[:, 0] > 1
+    split = turn(jnp.stack([wide, jnp.zeros_like(wide)], 1))
+    split = jnp.where(reducible[:, None], split, busier_axis(abs(models)))
+    return best, Decision(keep, part, split)
+
+
+def _inverse_hessian(z: Array, slope: Array, hessian: Array) -> Float[Array, "2 2"]:
+    """The inverse in the directions that are free: not held by an edge, nor flat."""
+    free = (abs(z) < 1) | (z * slope > 0)
+    hessian = jnp.where(free[:, None] & free[None], hessian, 0)
+    return jnp.linalg.pinv(hessian, rtol=float(jnp.finfo(z.dtype).eps) ** 0.75)
+
+
+def _polish(coeffs: Float[Array, "n m"], z: Float[Array, " 2"], tol: Array) -> Array:
+    """Values fix a minimum's place to √eps only. Newton's method does the rest."""
+    jet = jet_coeffs(coeffs)
+
+    def newton(
+        _: Array, carry: tuple[Array, Array, Array]
+    ) -> tuple[Array, Array, Array]:
+        trial, z, least = carry
+        value, slope, hessian = jet_at(jet, trial)
+        z = jnp.where(value <= least + tol / 4, trial, z)
+        step = einsum("ij,j->i", _inverse_hessian(trial, slope, hessian), slope)
+        return jnp.clip(trial - step, -1, 1), z, jnp.minimum(value, least)
+
+    return jax.lax.fori_loop(0, 6, newton, (z, z, jnp.array(np.inf, z.dtype)))[1]
+
+
+def _normalised(coeffs: Float[Array, "n m"]) -> tuple[Float[Array, "n m"], Array]:
+    """Without the constant term, which moves no minimum, and scaled to about 1."""
+    coeffs = coeffs.at[0, 0].set(0)
+    size = abs(jax.lax.stop_gradient(coeffs)).max()
+    size = jnp.where(size > 0, size, 1)
+    return coeffs / size, size
+
+
+def _argmin(coeffs: Float[Array, "n m"]) -> tuple[Float[Array, " 2"], Bool[Array, ""]]:
+    if coeffs.shape[0] < coeffs.shape[1]:
+        z, finished = _argmin(coeffs.T)
+        return z[::-1], finished
+    coeffs, _ = _normalised(coeffs)
+    low, high = enclose(coeffs)
+    tol = _TOLERANCE * jnp.finfo(coeffs.dtype).eps * jnp.maximum(-low.min(), high.max())
+    start = jnp.array(np.inf, coeffs.dtype), jnp.zeros(2, coeffs.dtype)
+    examine = lambda best, boxes: _examine(best, boxes, tol)
+    best, finished = search(
+        coeffs[None], low, lambda best: best[0] - tol, examine, start
+    )
+    return _polish(coeffs, best[1], tol), finished
+
+
+@jax.custom_jvp
+def _minimum(coeffs: Float[Array, "n m"]) -> tuple[Array, Array, Array]:
+    z, finished = _argmin(coeffs)
+    z = jnp.where(jnp.isfinite(coeffs).all(), z, np.nan)
+    return jnp.where(jnp.isnan(z[0]), np.nan, at(coeffs, *z)), z, finished
+
+
+@_minimum.defjvp
+def _minimum_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
+    # The value moves as the series does at a fixed place (the envelope theorem), and
+    # the place so that the gradient stays zero (the implicit function theorem).
+    (coeffs,), (change,) = primals, tangents
+    value, z, finished = _minimum(coeffs)
+    unit, size = _normalised(coeffs)
+    _, slope, hessian = jet_at(jet_coeffs(unit), z)
+    push = at(gradient(change), *z) / size
+    move = -einsum("ij,j->i", _inverse_hessian(z, slope, hessian), push)
+    return (value, z, finished), (at(change, *z), move, np.zeros((), jax.dtypes.float0))
+
+
+@jax.jit
+def minimum(
+    coeffs: Float[Array, "*out n m"], ends: Float[Array, "2 2"]
+) -> tuple[
+    Float[Array, "*out"], Float[Array, "*out"], Float[Array, "*out"], Bool[Array, ""]
+]:
+    """Each output's least value, its x and y, and whether every search finished."""
+    value, z, finished = jax.lax.map(_minimum, coeffs.reshape(-1, *coeffs.shape[-2:]))
+    x, y = from_unit(z.T, ends[:, None]).reshape(2, *coeffs.shape[:-2])
+    return value.reshape(x.shape), x, y, finished.all()

@@ -1,0 +1,62 @@
+"""The affine map between an interval and [-1, 1]. `ends[..., 0]` goes to -1."""
+
+from typing import TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+AnyArray = TypeVar("AnyArray", Array, np.ndarray)
+
+# A point this many roundings beyond an end still counts as on it.
+SLACK = 4
+
+
+def half_width(ends: AnyArray) -> AnyArray:
+    """The signed derivative of `from_unit`. Halving first avoids overflow."""
+    return ends[..., 1] / 2 - ends[..., 0] / 2
+
+
+def _middle(ends: AnyArray) -> AnyArray:
+    return ends[..., 0] / 2 + ends[..., 1] / 2
+
+
+def to_unit(x: Float[Array, "..."], ends: Float[Array, "... 2"]) -> Float[Array, "..."]:
+    """Map the interval to [-1, 1]."""
+    return (x - _middle(ends)) / half_width(ends)
+
+
+def from_unit(u: AnyArray, ends: AnyArray) -> AnyArray:
+    """Map [-1, 1] to the interval, hitting its ends exactly.
+
+    Plain arithmetic, so that NumPy input stays on the host in double precision.
+    """
+    middle, half = _middle(ends), half_width(ends)
+    # At an end, start from the end itself. The step from there is zero, but it keeps
+    # the derivative in u.
+    first, last = u == -1, u == 1
+    origin = middle * ~(first | last) + ends[..., 0] * first + ends[..., 1] * last
+    return origin + half * (u + first - last)
+
+
+def contains(
+    x: Float[Array, "..."], ends: Float[Array, "... 2"], eps: float
+) -> Bool[Array, "..."]:
+    """Whether x lies in the closed interval, give or take rounding. NaN does not."""
+    first, last = ends[..., 0], ends[..., 1]
+    slack = SLACK * eps * jnp.maximum(abs(first), abs(last))
+    low, high = jnp.minimum(first, last), jnp.maximum(first, last)
+    return (x >= low - slack) & (x <= high + slack)
+
+
+def bounding_box(
+    x: Float[Array, "*#points"],
+    y: Float[Array, "*#points"],
+    live: Bool[Array, "*points"],
+) -> Float[Array, "2 2"]:
+    """The ends of the least rectangle that holds the live points."""
+    span = lambda z: [
+        jnp.where(live, z, jnp.inf).min(),
+        jnp.where(live, z, -jnp.inf).max(),
+    ]
+    return jnp.array([span(x), span(y)])

@@ -1,0 +1,127 @@
+"""Between values on Chebyshev points and coefficients, along any axes."""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact
+
+# Up to this many values the complex `fft2` is as fast as the real-input form.
+_SMALL_GRID = 33 * 33
+
+
+def points(degree: int) -> Float[np.ndarray, " degree+1"]:
+    """The Chebyshev points of [-1, 1], ascending. A sine keeps them symmetric."""
+    return np.sin(np.arange(-degree, degree + 1, 2) * (np.pi / (2 * max(degree, 1))))
+
+
+def fast_size(size: int) -> int:
+    """The least number from `size` up with no prime factor above 5."""
+    odd_parts = (3**i * 5**j for i in range(4) for j in range(3))
+    return min(odd << (max(-(-size // odd), 1) - 1).bit_length() for odd in odd_parts)
+
+
+def scale_along(
+    array: Inexact[Array, "..."], factors: np.ndarray | Array, axis: int
+) -> Inexact[Array, "..."]:
+    """Multiply by a vector of real factors laid along `axis`."""
+    shape = [1] * array.ndim
+    shape[axis] = -1
+    return array * factors.astype(jnp.finfo(array.dtype).dtype).reshape(shape)
+
+
+def resize(
+    coeffs: Inexact[Array, "..."], degree: tuple[int, ...]
+) -> Inexact[Array, "..."]:
+    """Truncate the last `len(degree)` axes, or pad them with zeros."""
+    lead = coeffs.ndim - len(degree)
+    growth = [n + 1 - size for n, size in zip(degree, coeffs.shape[lead:], strict=True)]
+    widths = [(0, extra, 0) for extra in [0] * lead + growth]
+    return jax.lax.pad(coeffs, np.zeros((), coeffs.dtype), widths)
+
+
+def _mirror(array: Inexact[Array, "..."], axis: int) -> Inexact[Array, "..."]:
+    """Extend n + 1 entries evenly to a period of 2n."""
+    n = array.shape[axis] - 1
+    inner = jax.lax.slice_in_dim(array, 1, n, axis=axis % array.ndim)
+    return jnp.concatenate([array, jnp.flip(inner, axis)], axis)
+
+
+def _cosine_sums(array: Inexact[Array, "..."], axis: int) -> Inexact[Array, "..."]:
+    """The DFT of the even extension along one axis, by the real-input FFT."""
+    if array.shape[axis] == 1:
+        return array
+    if jnp.iscomplexobj(array):
+        parts = (_cosine_sums(part, axis) for part in (array.real, array.imag))
+        return jax.lax.complex(*parts)
+    last = jnp.moveaxis(array, axis, -1)
+    return jnp.moveaxis(jnp.fft.rfft(_mirror(last, -1)).real, -1, axis)
+
+
+def _cosine_sums_2d(array: Inexact[Array, "*out n m"]) -> Inexact[Array, "*out n m"]:
+    """The DFT of the even extension along the last two axes."""
+    n, m = array.shape[-2:]
+    if min(n, m) == 1 or (math.prod(array.shape) > _SMALL_GRID):
+        return _cosine_sums(_cosine_sums(array, -1), -2)
+    sums = jnp.fft.fft2(_mirror(_mirror(array, -1), -2))[..., :n, :m]
+    return sums if jnp.iscomplexobj(array) else sums.real
+
+
+def _weights(size: int) -> Float[np.ndarray, " size"]:
+    """The factors from cosine sums to coefficients; signs as the points ascend."""
+    if size == 1:
+        return np.ones(1)
+    weights = (-1.0) ** np.arange(size) / (size - 1)
+    weights[[0, -1]] /= 2
+    return weights
+
+
+def _inverse_weights(size: int) -> Float[np.ndarray, " size"]:
+    """The factors that make the cosine sums of coefficients their values."""
+    weights = (-1.0) ** np.arange(size)
+    weights[1:-1] /= 2
+    return weights
+
+
+def coeffs_along(values: Inexact[Array, "..."], axis: int) -> Inexact[Array, "..."]:
+    """The coefficients of every line of values along `axis`."""
+    return scale_along(_cosine_sums(values, axis), _weights(values.shape[axis]), axis)
+
+
+def values_along(coeffs: Inexact[Array, "..."], axis: int) -> Inexact[Array, "..."]:
+    """The inverse of `coeffs_along`."""
+    weights = _inverse_weights(coeffs.shape[axis])
+    return _cosine_sums(scale_along(coeffs, weights, axis), axis)
+
+
+@jax.jit
+def to_coeffs(values: Inexact[Array, "*out n m"]) -> Inexact[Array, "*out n m"]:
+    """The coefficients of the interpolant through values on Chebyshev points."""
+    coeffs = _cosine_sums_2d(values)
+    for axis in (-2, -1):
+        coeffs = scale_along(coeffs, _weights(values.shape[axis]), axis)
+    return coeffs
+
+
+def to_values(
+    coeffs: Inexact[Array, "*out n m"], degree: tuple[int, int]
+) -> Inexact[Array, "*out i j"]:
+    """Values on the Chebyshev grid of `degree`, which is at least the series' own."""
+    values = values_along(resize(coeffs, (degree[1],)), -1)
+    return values_along(resize(values, degree), -2)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def alias(
+    coeffs: Inexact[Array, "..."], degree: int, axis: int
+) -> Inexact[Array, "..."]:
+    """Fold `axis` onto the grid of `degree`, where T_k equals T_{2pn ± k}."""
+    k = np.arange(coeffs.shape[axis])
+    if degree == 0:  # The only point is 0.
+        coeffs = scale_along(coeffs, np.array([1, 0, -1, 0])[k % 4], axis)
+        return coeffs.sum(axis, keepdims=True)
+    folded = np.abs((k + degree) % (2 * degree) - degree)
+    sums = jax.ops.segment_sum(jnp.moveaxis(coeffs, axis, 0), folded, degree + 1)
+    return jnp.moveaxis(sums, 0, axis)
