@@ -1,0 +1,46 @@
+"""Functions of two variables as Chebyshev series, in JAX."""
+
+from . import plot
+from ._approximate import approximate, compose
+from ._checks import ConvergenceError
+from ._fields import common_zeros, curl, divergence, stack
+from ._files import load, save
+from ._fit import fit, fit_grid, lagrange
+from ._interpolate import from_values, interpolate, nodes
+from ._series.cheb1 import Cheb1
+from ._series.cheb2 import Cheb2
+from ._theory import (
+    alias,
+    coefficient_bounds,
+    compare_derivatives,
+    error_bound,
+    parseval_gap,
+)
+from ._train import train
+
+__all__ = [
+    "Cheb1",
+    "Cheb2",
+    "ConvergenceError",
+    "alias",
+    "approximate",
+    "coefficient_bounds",
+    "common_zeros",
+    "compare_derivatives",
+    "compose",
+    "curl",
+    "divergence",
+    "error_bound",
+    "fit",
+    "fit_grid",
+    "from_values",
+    "interpolate",
+    "lagrange",
+    "load",
+    "nodes",
+    "parseval_gap",
+    "plot",
+    "save",
+    "stack",
+    "train",
+]

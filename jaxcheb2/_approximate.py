@@ -1,0 +1,125 @@
+"""Series whose degree is found adaptively."""
+
+from collections.abc import Callable
+from typing import Any, Literal, TypedDict, Unpack, overload
+
+import jax.numpy as jnp
+
+from ._adaptive import Report, adapt, read_options
+from ._inputs import Degree, precision
+from ._series.cheb2 import Cheb2, require_series
+from ._series.domain import (
+    SQUARE,
+    Domain,
+    Outside,
+    Rectangle,
+    as_domain,
+    as_outside,
+    ends_of,
+)
+
+
+class _Keywords(TypedDict, total=False):
+    rtol: float | None
+    atol: float
+    min_degree: Degree | None
+    max_degree: Degree | None
+    pad_to: Degree | None
+    outside: Outside
+    progress: bool
+
+
+@overload
+def approximate(
+    f: Callable[..., Any],
+    domain: Rectangle | Domain = ...,
+    *,
+    full_output: Literal[False] = ...,
+    **options: Unpack[_Keywords],
+) -> Cheb2: ...
+@overload
+def approximate(
+    f: Callable[..., Any],
+    domain: Rectangle | Domain = ...,
+    *,
+    full_output: Literal[True],
+    **options: Unpack[_Keywords],
+) -> tuple[Cheb2, Report]: ...
+def approximate(
+    f: Callable[..., Any],
+    domain: Rectangle | Domain = SQUARE,
+    *,
+    rtol: float | None = None,
+    atol: float = 0.0,
+    min_degree: Degree | None = None,
+    max_degree: Degree | None = None,
+    pad_to: Degree | None = None,
+    outside: Outside = "nan",
+    progress: bool = False,
+    full_output: bool = False,
+) -> Cheb2 | tuple[Cheb2, Report]:
+    """The series of f, with the degree that its accuracy needs.
+
+    Each axis is refined until its coefficients fall to max(rtol · max|f|, atol), or to
+    the rounding error of f itself, and the result is checked between the samples. Each
+    output of f gets its own relative accuracy.
+
+    Args:
+        f: A function of two scalars that returns a scalar or an array. Outside a trace
+            it may be NumPy, SciPy or plain Python code.
+        domain: ((x0, x1), (y0, y1)).
+        rtol: The tolerance relative to max|f|. By default 16 eps.
+        atol: The absolute tolerance, for a function that is noisy, or may be zero.
+        min_degree: The degree of the first grid, by default 32, rounded up to a power
+            of two. Raise it if f has a feature so narrow that this grid misses it.
+        max_degree: The largest degree allowed, by default 4,096 an axis.
+        pad_to: A fixed degree for the result, in place of `max_degree`. It makes the
+            call work inside `jit`, `vmap`, `scan` and `grad`. Derivatives are
+            interpolated at this degree, so it must be enough for them too.
+        outside: See [`Cheb2`][jaxcheb2.Cheb2].
+        progress: Show a progress bar while sampling, outside a trace.
+        full_output: Return (series, report), even if the series did not converge.
+
+    Raises:
+        ConvergenceError: If the degree limit is not enough.
+        ValueError: If f is not finite at a sample.
+
+    Examples:
+        >>> p = jc.approximate(lambda x, y: jnp.cos(x * y))
+        >>> print(p.degree, f"{p.integral():.12f}")
+        (12, 12) 3.784332281469
+    """
+    options = read_options(rtol, atol, min_degree, max_degree, pad_to, progress)
+    outside, checked = as_outside(outside), as_domain(domain)
+    coeffs, report = adapt(f, ends_of(checked), options, strict=not full_output)
+    p = Cheb2(coeffs, as_domain(checked, coeffs.dtype), outside=outside)
+    return (p, report) if full_output else p
+
+
+def compose(fn: Callable[..., Any], *series: Cheb2, **options: Any) -> Any:
+    """The series of fn(p(x, y), q(x, y), ...), found adaptively.
+
+    Args:
+        fn: A function of the series' values. It may itself be a series.
+        *series: One or more series on the same domain.
+        **options: Any option of [`approximate`][jaxcheb2.approximate].
+
+    Examples:
+        >>> p = jc.approximate(lambda x, y: x + y)
+        >>> print(f"{jc.compose(jnp.exp, p)(0.5, 0.5):.5f}")
+        2.71828
+    """
+    if not series:
+        raise TypeError(
+            "compose needs at least one series, as in jc.compose(jnp.exp, p)."
+        )
+    first = require_series(series[0])
+    series = tuple(first._checked(require_series(p)) for p in series)
+
+    def f(x: Any, y: Any) -> Any:
+        # Clip, as points rounded to a series' precision may fall a hair outside.
+        point = lambda p: (jnp.asarray(z, precision(p.coeffs)) for z in (x, y))
+        return fn(*(p(*point(p), outside="clip") for p in series))
+
+    options.setdefault("outside", first._result(first.coeffs, *series).outside)
+    return approximate(f, first._domain, **options)

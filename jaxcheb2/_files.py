@@ -1,0 +1,190 @@
+"""Saving and loading. docs/file-format.md defines the format."""
+
+import contextlib
+import math
+import os
+import secrets
+import shutil
+import warnings
+import zipfile
+import zlib
+from pathlib import Path
+from tokenize import TokenError
+
+import jax
+import numpy as np
+
+from ._checks import MAX_ENTRIES, USE_X64, require_room, traced
+from ._series.cheb2 import Cheb2, require_series
+from ._series.domain import ends_of
+
+_FORMAT, _VERSION = "jaxcheb2", 1
+_DTYPES = "float32", "float64", "complex64", "complex128"
+
+# What zipfile and NumPy raise for a damaged archive.
+_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    KeyError,
+    NotImplementedError,
+    OSError,
+    OverflowError,
+    RuntimeError,
+    SyntaxError,
+    TokenError,
+    TypeError,
+    ValueError,
+)
+
+
+def _encode(p: Cheb2) -> dict[str, np.ndarray]:
+    coeffs = np.asarray(p.coeffs)
+    require_room(p.degree, p.shape)  # A file that could not be loaded is not written.
+    arrays = {
+        "format": np.array(_FORMAT),
+        "version": np.array(_VERSION, np.int64),
+        "domain": np.asarray(ends_of(p._domain), np.float64),
+        "outside": np.array(p.outside),
+        "shape": np.array(coeffs.shape, np.int64),
+    }
+    flat = coeffs.ravel()
+    # Go by the bits, so that -0.0 is kept.
+    indices = np.flatnonzero(
+        flat.view(np.uint8).reshape(flat.size, flat.itemsize).any(1)
+    ).astype(np.uint32)
+    if indices.size * (indices.itemsize + flat.itemsize) + 256 < flat.nbytes:
+        return arrays | {"indices": indices, "values": flat[indices]}
+    return arrays | {"coeffs": coeffs}
+
+
+def save(path: str | os.PathLike[str], p: Cheb2) -> None:
+    """Write a series to a `.npz` file, at exactly that path.
+
+    The coefficients are kept bit for bit, with the domain and the `outside` mode. If
+    saving fails, a file that was already there stays whole.
+
+    Examples:
+        >>> jc.save("surrogate.npz", jc.Cheb2([[1, 2]], ((0, 1), (0, 5))))
+        >>> jc.load("surrogate.npz")
+        Cheb2(degree=(0, 1), domain=((0.0, 1.0), (0.0, 5.0)), dtype=float64)
+    """
+    if isinstance(path, Cheb2):
+        raise TypeError("The path comes first: write jc.save(path, p).")
+    if traced(require_series(p)):
+        raise TypeError(
+            "A series cannot be saved inside jit, grad or vmap. Return it first."
+        )
+    arrays, target = _encode(p), Path(path).resolve()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"There is no folder {target.parent}. Create it first.")
+    draft = target.with_name(f".{secrets.token_hex(8)}.tmp")
+    try:
+        with draft.open("xb") as file:
+            np.savez(file, **arrays)  # pyright: ignore[reportArgumentType]
+            file.flush()
+            os.fsync(file.fileno())
+        with contextlib.suppress(FileNotFoundError):
+            shutil.copymode(target, draft)
+        os.replace(draft, target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _read(archive: zipfile.ZipFile, name: str, kinds: str, most: int) -> np.ndarray:
+    """One array, if its header claims at most `most` entries, and those are there."""
+    entry = archive.getinfo(f"{name}.npy")
+    with archive.open(entry) as file:
+        old = np.lib.format.read_magic(file) == (1, 0)
+        header = (
+            np.lib.format.read_array_header_1_0
+            if old
+            else np.lib.format.read_array_header_2_0
+        )
+        shape, _, dtype = header(file)
+        count = math.prod(shape)
+        if dtype.kind not in kinds or dtype.itemsize > 256:
+            raise ValueError(f"{name} has the wrong type, {dtype}")
+        if count > most or count * dtype.itemsize != entry.file_size - file.tell():
+            raise ValueError(f"{name} claims an impossible size, {shape}")
+        file.seek(0)
+        array = np.lib.format.read_array(file, allow_pickle=False)
+    return array.astype(dtype.newbyteorder("="), copy=False)
+
+
+def _read_coeffs(archive: zipfile.ZipFile) -> np.ndarray:
+    shape = tuple(_read(archive, "shape", "iu", 32).tolist())
+    size = math.prod(shape)
+    if min(shape) < 0 or size > MAX_ENTRIES:
+        raise ValueError(f"it claims an impossible size, {shape}")
+    if "coeffs.npy" in archive.namelist():
+        coeffs = _read(archive, "coeffs", "fc", size)
+    else:
+        indices, values = (
+            _read(archive, "indices", "u", size),
+            _read(archive, "values", "fc", size),
+        )
+        if (
+            indices.shape != (values.size,)
+            or (indices >= size).any()
+            or (indices[1:] <= indices[:-1]).any()
+        ):
+            raise ValueError("its indices do not match its values and shape")
+        coeffs = np.zeros(shape, values.dtype)
+        coeffs.flat[indices] = values
+    if coeffs.shape != shape or coeffs.dtype.name not in _DTYPES:
+        raise ValueError(
+            f"its coefficients, {coeffs.dtype}{coeffs.shape}, are not as declared"
+        )
+    return coeffs
+
+
+def _decode(archive: zipfile.ZipFile) -> tuple[np.ndarray, np.ndarray, str] | int:
+    """(coeffs, domain, outside), or the file's version if it is too new."""
+    if (
+        "format.npy" not in archive.namelist()
+        or _read(archive, "format", "U", 1).item() != _FORMAT
+    ):
+        raise ValueError("it was not written by jaxcheb2")
+    version = _read(archive, "version", "iu", 1).item()
+    if version > _VERSION:
+        return version
+    if version < 1:
+        raise ValueError(f"there is no version {version}")
+    return (
+        _read_coeffs(archive),
+        _read(archive, "domain", "f", 4),
+        _read(archive, "outside", "U", 1).item(),
+    )
+
+
+def load(path: str | os.PathLike[str]) -> Cheb2:
+    """Read a series that [`save`][jaxcheb2.save] wrote.
+
+    The domain comes back as plain numbers. Loading float64 while it is not enabled
+    rounds to float32, with a warning.
+
+    Raises:
+        ValueError: If the file is damaged, foreign, or from a newer release.
+    """
+    with open(path, "rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                content = _decode(archive)
+        except _DAMAGE as error:
+            raise ValueError(
+                f"{path} is truncated, damaged or not a jaxcheb2 file: {error}. "
+                "Restore it from a copy, or save the series again."
+            ) from error
+    if isinstance(content, int):
+        raise ValueError(
+            f"{path} has the newer format version {content}, and this release reads up "
+            f"to {_VERSION}. Upgrade jaxcheb2."
+        )
+    coeffs, domain, outside = content
+    if jax.dtypes.canonicalize_dtype(coeffs.dtype) != coeffs.dtype:
+        warnings.warn(
+            f"{path} holds {coeffs.dtype}, and precision is lost in loading it as single. To keep it, {USE_X64}.",
+            stacklevel=2,
+        )
+    return Cheb2(coeffs, domain, outside=outside)  # pyright: ignore[reportArgumentType]

@@ -1,0 +1,259 @@
+"""Series from data: least squares at scattered points or on a grid, and interpolation."""
+
+import warnings
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+from ._checks import require, require_room, traced
+from ._data import Data, audit, read_grid, read_scattered
+from ._inputs import Degree, as_count, as_degree, as_real
+from ._kernels.least_squares import Solution, solve, solve_separable
+from ._series.cheb2 import Cheb2
+from ._series.domain import Domain, Outside, Rectangle, as_outside
+
+# A fit factors a dense matrix with this many columns at most.
+MAX_COEFFICIENTS = 4096
+
+Smoothing = ArrayLike | Literal["auto"]
+
+
+class FitReport(eqx.Module):
+    """How a fit went.
+
+    Attributes:
+        residual: The weighted root mean square of the residuals, for each output.
+        condition: The condition number of the weighted design matrix. With smoothing
+            it is that of the penalised problem, with its columns scaled.
+        smoothing: The smoothing that was used.
+    """
+
+    residual: Float[Array, "*out"]
+    condition: Float[Array, ""]
+    smoothing: Float[Array, ""]
+
+
+def _count_terms(degree: tuple[int, int], total: int) -> int:
+    i = np.arange(min(degree[0], total) + 1)
+    return int((np.minimum(total - i, degree[1]) + 1).sum())
+
+
+def _require_few(count: int, what: str) -> None:
+    if count > MAX_COEFFICIENTS:
+        raise ValueError(
+            f"The fit has {count:,} coefficients{what}, and the limit is {MAX_COEFFICIENTS:,}. "
+            "Lower the degree, or split the domain."
+        )
+
+
+def _read_smoothing(smoothing: Smoothing, dtype: np.dtype) -> tuple[Any, bool]:
+    """(The value, or None for "auto"; whether it may be above zero)."""
+    message = 'smoothing must be "auto" or one finite number from 0 up.'
+    if isinstance(smoothing, str):
+        if smoothing != "auto":
+            raise ValueError(message)
+        return None, True
+    value = as_real(smoothing, "smoothing").astype(dtype)
+    value = require(value, value.ndim or ~((value >= 0) & (value < np.inf)), message)
+    return value, traced(value) or bool(value > 0)
+
+
+def _solve(
+    data: Data,
+    degree: tuple[int, int],
+    total: int,
+    domain: Rectangle | None,
+    smoothing: Smoothing,
+) -> tuple[Solution, Domain]:
+    """Check everything, and solve by the cheapest way that applies."""
+    on_grid = data.x.ndim == 2
+    require_room(degree, data.z.shape[: -data.x.ndim])
+    strength, smooth = _read_smoothing(smoothing, data.x.dtype)
+    count = _count_terms(degree, total)
+    if on_grid and data.weights is None and not smooth:
+        _require_few(max(degree) + 1, " along an axis")
+        x, y = data.x[:, 0], data.y[0]
+        if len(x) <= degree[0] or len(y) <= degree[1]:
+            raise ValueError(
+                f"A {len(x)} × {len(y)} table has fewer points than degree {degree} has "
+                "coefficients along an axis. Lower the degree, or pass smoothing."
+            )
+        checked, ends = audit(data, domain, count)
+        return solve_separable(x, y, data.z, ends, degree=degree), checked
+    _require_few(count, "")
+    checked, ends = audit(
+        data, domain, _count_terms(degree, min(total, 1)) if smooth else count
+    )
+    weights = jnp.ones_like(data.x + data.y) if data.weights is None else data.weights
+    solution = solve(
+        data.x,
+        data.y,
+        data.z,
+        weights,
+        ends,
+        strength,
+        degree=degree,
+        total=total,
+        smooth=smooth,
+    )
+    return solution, checked
+
+
+def _finish(
+    solution: Solution, domain: Domain, outside: Outside, full_output: bool
+) -> Any:
+    coeffs = require(
+        solution.coeffs,
+        ~solution.determined,
+        "The points do not determine the coefficients: they lie on one line or curve, "
+        "or too few of them are distinct. Lower the degree, add points elsewhere, or, "
+        "unless they lie on one line, pass smoothing.",
+    )
+    p = Cheb2(coeffs, domain, outside=outside)
+    report = FitReport(solution.residual, solution.condition, solution.smoothing)
+    return (p, report) if full_output else p
+
+
+def fit(
+    x: Any,
+    y: Any,
+    z: Any,
+    degree: Degree,
+    domain: Rectangle | None = None,
+    *,
+    weights: Any = None,
+    smoothing: Smoothing = 0.0,
+    total_degree: int | None = None,
+    outside: Outside = "nan",
+    full_output: bool = False,
+) -> Any:
+    """The series that minimises Σ weights · |z - p(x, y)|² + smoothing · p.roughness().
+
+    Args:
+        x: The points' x, of any shape: a list, an array, a pandas column, a meshgrid.
+        y: Their y, of the same shape.
+        z: Their values, with any output axes in front. Masked entries are ignored.
+        degree: n, or (n, m). At most 4,096 coefficients in all.
+        domain: ((x0, x1), (y0, y1)), by default the bounding box of the points that
+            have positive weight.
+        weights: These multiply the *squared* residuals, so 1/σ² for errors σ. A point
+            of weight 0 is ignored, even if it is NaN.
+        smoothing: The weight of the bending energy, or `"auto"` to choose it by
+            generalised cross-validation.
+        total_degree: Use only the terms T_i T_j with i + j up to this.
+        outside: See [`Cheb2`][jaxcheb2.Cheb2].
+        full_output: Return (series, report).
+
+    Raises:
+        ValueError: If the points do not determine the series, lie outside the domain,
+            or are not finite.
+
+    Examples:
+        >>> p = jc.fit([0, 2, 0, 2, 1], [0, 0, 1, 1, 0.5], [1, 3, 2, 4, 2.5], 1)
+        >>> print(p.domain, f"{p(1.5, 0.25):.3f}")
+        ((0.0, 2.0), (0.0, 1.0)) 2.750
+    """
+    degree, outside = as_degree(degree), as_outside(outside)
+    total = (
+        sum(degree)
+        if total_degree is None
+        else min(as_count(total_degree, "total_degree"), sum(degree))
+    )
+    data = read_scattered(x, y, z, weights)
+    return _finish(
+        *_solve(data, degree, total, domain, smoothing), outside, full_output
+    )
+
+
+def fit_grid(
+    x: Any,
+    y: Any,
+    values: Any,
+    degree: Degree,
+    domain: Rectangle | None = None,
+    *,
+    weights: Any = None,
+    smoothing: Smoothing = 0.0,
+    outside: Outside = "nan",
+    full_output: bool = False,
+) -> Any:
+    """[`fit`][jaxcheb2.fit] for a table, at the cost of a few matrix products.
+
+    Args:
+        x: The coordinates of the rows, in any order.
+        y: The coordinates of the columns, in any order.
+        values: values[..., i, j] belongs to (x[i], y[j]).
+        degree: n, or (n, m). With no weights and no smoothing, the limit of 4,096
+            coefficients applies to each axis alone.
+        domain: As for `fit`.
+        weights: One for each entry of the table. Zeros mark holes.
+        smoothing: As for `fit`.
+        outside: See [`Cheb2`][jaxcheb2.Cheb2].
+        full_output: Return (series, report).
+
+    Examples:
+        >>> p = jc.fit_grid([0, 1, 2], [5, 4], [[5, 4], [6, 5], [7, 6]], 1)
+        >>> print(f"{p(0.5, 4.5):.3f}")
+        5.000
+    """
+    degree, outside = as_degree(degree), as_outside(outside)
+    data = read_grid(x, y, values, weights)
+    return _finish(
+        *_solve(data, degree, sum(degree), domain, smoothing), outside, full_output
+    )
+
+
+def _warn_if_ill_conditioned(condition: Array) -> None:
+    eps = float(np.finfo(condition.dtype).eps)
+    if condition > eps ** (-1 / 3):
+        warnings.warn(
+            f"Interpolation on this grid is ill-conditioned: errors in the values may grow "
+            f"{condition:.0e} times. Use jc.nodes for the grid, or jc.fit_grid with a lower degree.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+
+
+def lagrange(x: Any, y: Any, values: Any, *, outside: Outside = "nan") -> Cheb2:
+    """The interpolant of a table on any tensor grid, on the grid's bounding box.
+
+    It warns if the grid makes interpolation ill-conditioned, as many equispaced points
+    do.
+
+    Args:
+        x: From 2 to 4,096 distinct coordinates, in any order.
+        y: Likewise.
+        values: values[..., i, j] belongs to (x[i], y[j]).
+        outside: See [`Cheb2`][jaxcheb2.Cheb2].
+
+    Examples:
+        >>> p = jc.lagrange([0, 1, 3], [0, 1], [[0, 0], [0, 1], [0, 9]])
+        >>> print(f"{p(2, 0.5):.3f}")
+        2.000
+    """
+    data = read_grid(x, y, values, None)
+    if data.weights is not None:
+        raise ValueError(
+            "An interpolant needs every value, but some are masked. Use fit_grid."
+        )
+    if min(data.x.size, data.y.size) < 2:
+        raise ValueError(
+            "Each axis needs at least two nodes, to span a domain. Add one."
+        )
+    for name, nodes in (("x", data.x), ("y", data.y)):
+        xp = jnp if traced(nodes) else np
+        repeats = (xp.diff(xp.sort(xp.asarray(nodes).ravel())) == 0).sum()
+        message = f"Found {{count}} of the nodes in {name} repeated. Remove them, or use fit_grid."
+        data = data._replace(z=require(data.z, repeats, message))
+    degree = data.x.size - 1, data.y.size - 1
+    solution, domain = _solve(data, degree, sum(degree), None, 0.0)
+    if traced(solution.condition):
+        jax.debug.callback(_warn_if_ill_conditioned, solution.condition)
+    else:
+        _warn_if_ill_conditioned(solution.condition)
+    return Cheb2(solution.coeffs, domain, outside=outside)

@@ -1,0 +1,103 @@
+"""Series of a fixed degree, through values on Chebyshev points."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ._adaptive import tabulate
+from ._checks import require_room, traced
+from ._inputs import Degree, as_array, as_degree, default_float
+from ._kernels import rectangle
+from ._kernels.algebra import degree_of
+from ._kernels.transform import to_coeffs
+from ._series.cheb2 import Cheb2
+from ._series.domain import SQUARE, Outside, Rectangle, as_domain, as_outside, ends_of
+
+
+def nodes(
+    degree: Degree, domain: Rectangle = SQUARE
+) -> tuple[Float[Array, " n+1"], Float[Array, " m+1"]]:
+    """The Chebyshev points of each axis, from x0 to x1 and from y0 to y1.
+
+    Degree 0 has one point, the middle.
+
+    Examples:
+        >>> x, y = jc.nodes((2, 1), ((0, 4), (1, -1)))
+        >>> print(x, y)
+        [0. 2. 4.] [ 1. -1.]
+    """
+    n, m = as_degree(degree)
+    require_room((n + m,))
+    x, y = rectangle.nodes((n, m), ends_of(as_domain(domain)))
+    return jnp.asarray(x, default_float()), jnp.asarray(y, default_float())
+
+
+def from_values(
+    values: Any, domain: Rectangle = SQUARE, *, outside: Outside = "nan"
+) -> Cheb2:
+    """The interpolant through values at the [`nodes`][jaxcheb2.nodes].
+
+    Args:
+        values: values[..., i, j] = f(x[i], y[j]). Leading axes are outputs.
+        domain: ((x0, x1), (y0, y1)).
+        outside: See [`Cheb2`][jaxcheb2.Cheb2].
+
+    Examples:
+        >>> x, y = jc.nodes((2, 1))
+        >>> p = jc.from_values(x[:, None] ** 2 * y[None, :])
+        >>> print(p(0.5, -1.0))
+        -0.25
+    """
+    shape = values.shape if isinstance(values, np.ndarray | jax.Array) else None
+    if shape is not None and len(shape) >= 2:
+        require_room(degree_of(values), shape[:-2])
+    values = as_array(values, "values")
+    if values.ndim < 2 or 0 in values.shape[-2:]:
+        raise ValueError(
+            f"values must have shape (..., n + 1, m + 1), not {values.shape}. "
+            "Tabulate f at jc.nodes, with x along the rows."
+        )
+    coeffs = to_coeffs(values)
+    # Every value enters the constant term, so one look there finds them all.
+    if not traced(coeffs) and not jnp.isfinite(coeffs[..., 0, 0]).all():
+        count = int((~jnp.isfinite(values)).sum())
+        raise ValueError(
+            f"Found {count} of the values not finite. Mend them, or use fit_grid with zero weights there."
+            if count
+            else f"The values overflow {values.dtype} in the transform. Rescale them."
+        )
+    return Cheb2(coeffs, domain, outside=outside)
+
+
+def interpolate(
+    f: Callable[..., Any],
+    degree: Degree,
+    domain: Rectangle = SQUARE,
+    *,
+    outside: Outside = "nan",
+    progress: bool = False,
+) -> Cheb2:
+    """The interpolant of f on the Chebyshev points of a fixed degree.
+
+    Nothing checks that the degree is enough; [`approximate`][jaxcheb2.approximate]
+    does.
+
+    Args:
+        f: A function of two scalars, as for `approximate`.
+        degree: n, or (n, m).
+        domain: ((x0, x1), (y0, y1)).
+        outside: See [`Cheb2`][jaxcheb2.Cheb2].
+        progress: Show a progress bar while sampling, outside a trace.
+
+    Examples:
+        >>> area = lambda a: jc.interpolate(lambda x, y: jnp.cos(a * x * y), 16).integral()
+        >>> print(f"{jax.grad(area)(1.0):.5f}")
+        -0.41845
+    """
+    outside, checked = as_outside(outside), as_domain(domain)
+    values = tabulate(f, as_degree(degree), ends_of(checked), progress)
+    return Cheb2(to_coeffs(values), as_domain(checked, values.dtype), outside=outside)

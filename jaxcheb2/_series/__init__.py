@@ -1,0 +1,1 @@
+"""The series classes and their domain: thin, each method a few lines over a kernel."""

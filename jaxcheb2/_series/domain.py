@@ -1,0 +1,163 @@
+"""The interval or rectangle of a series, and what lies outside it."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, Literal, get_args
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._checks import USE_X64, require, traced
+from .._inputs import as_numbers, as_real, default_float
+from .._kernels.interval import SLACK, contains
+
+Outside = Literal["nan", "extrapolate", "clip", "raise"]
+Rectangle = Sequence[Sequence[Any]] | np.ndarray | Array
+
+SQUARE = ((-1.0, 1.0), (-1.0, 1.0))
+
+# An interval must hold at least about this many floating-point numbers.
+_RESOLUTION = 1024
+
+
+class Domain(eqx.Module):
+    """The ends (x0, x1, y0, y1), or two of them for an interval.
+
+    Each end is in one tuple and None in the other: plain numbers are static, so that
+    optimisers cannot move them, and JAX arrays are leaves.
+    """
+
+    fixed: tuple[float | None, ...] = eqx.field(static=True)
+    free: tuple[Array | None, ...]
+
+    def intervals(self) -> tuple[Any, ...]:
+        """((x0, x1), (y0, y1)), as the user gave them."""
+        ends = [
+            b if a is None else a for a, b in zip(self.fixed, self.free, strict=True)
+        ]
+        return tuple(zip(ends[::2], ends[1::2], strict=True))
+
+    def select(self, *axes: int) -> "Domain":
+        """The domain of those axes, in that order."""
+        pick = lambda ends: tuple(ends[2 * axis + i] for axis in axes for i in (0, 1))
+        return Domain(pick(self.fixed), pick(self.free))
+
+
+def ends_of(domain: Domain, dtype: Any = np.float64) -> Float[Array, "axes 2"]:
+    """The ends as the array that kernels take. Static ends stay in NumPy."""
+    if None not in domain.fixed:
+        return _fixed_ends(domain.fixed, dtype)
+    if any(jnp.ndim(end) for end in domain.free if end is not None):
+        raise ValueError(
+            "This series has a batch of domains, as it comes out of vmap. Use it "
+            "inside jax.vmap, or pick one with jax.tree.map(lambda a: a[i], p)."
+        )
+    return jnp.array(domain.intervals(), jax.dtypes.canonicalize_dtype(dtype))
+
+
+@functools.lru_cache(256)
+def _fixed_ends(fixed: tuple[float, ...], dtype: Any) -> Any:
+    return np.array(fixed, dtype).reshape(-1, 2)
+
+
+def parse(domain: Any, axes: int = 2) -> Domain:
+    """Read ((x0, x1), (y0, y1)), with no judgement of the values."""
+    try:
+        pairs = [(first, last) for first, last in domain]
+    except (TypeError, ValueError):
+        pairs = []
+    ends = [end for pair in pairs for end in pair]
+    if len(pairs) != axes or any(np.ndim(end) for end in ends):
+        form = "((x0, x1), (y0, y1))" if axes == 2 else "(x0, x1)"
+        raise ValueError(f"A domain has the form {form}, with scalars. Got {domain!r}.")
+    checked = [as_real(end, "domain") for end in ends]
+    free = tuple(end if isinstance(end, jax.Array) else None for end in checked)
+    fixed = tuple(
+        float(as_numbers(end, "domain")) if leaf is None else None
+        for end, leaf in zip(ends, free, strict=True)
+    )
+    return Domain(fixed, free)
+
+
+def as_domain(domain: Any, dtype: Any = None, axes: int = 2) -> Domain:
+    """Read a domain, and check that numbers of type `dtype` can resolve it."""
+    if not isinstance(domain, Domain):
+        domain = parse(domain, axes)
+    info = jnp.finfo(default_float() if dtype is None else dtype)
+    ends = ends_of(domain)
+    xp, shown = (jnp, "") if traced(ends) else (np, f" {np.asarray(ends).tolist()}")
+    first, last = xp.asarray(jax.lax.stop_gradient(ends) if xp is jnp else ends).T
+    size = xp.maximum(abs(first), abs(last))
+    with np.errstate(invalid="ignore"):
+        empty = (~xp.isfinite(size) | (first == last)).any()
+        least = xp.maximum(_RESOLUTION * info.eps * size, info.tiny / info.eps)
+        coarse = ((abs(last / 2 - first / 2) < least / 2) | (size > info.max / 8)).any()
+    domain = require(
+        domain,
+        empty,
+        f"The domain{shown} has an empty or infinite interval. "
+        "Give each interval two different, finite ends.",
+    )
+    remedy = f", or {USE_X64} and use float64" if info.bits < 64 else ""
+    return require(
+        domain,
+        coarse,
+        f"{info.dtype} cannot resolve the domain{shown}. Shift and scale the variables "
+        f"towards [-1, 1]{remedy or ' (jax_enable_x64 has no more digits to give)'}.",
+    )
+
+
+def as_outside(outside: Any) -> Outside:
+    """Check the name of a mode."""
+    if outside not in get_args(Outside):
+        raise ValueError(
+            f"outside must be one of {get_args(Outside)}, not {outside!r}."
+        )
+    return outside
+
+
+def common_outside(modes: Sequence[Outside]) -> Outside:
+    """The mode of a combination of series: theirs if they agree, else a cautious one."""
+    if len(set(modes)) == 1:
+        return modes[0]
+    return "raise" if "raise" in modes else "nan"
+
+
+def require_same(value: Any, a: Domain, b: Domain, eps: float) -> Any:
+    """Return `value` if the two domains are equal, up to rounding."""
+    if None not in a.fixed and a.fixed == b.fixed:
+        return value
+    left, right = ends_of(a), ends_of(b)
+    slack = SLACK * eps * abs(left).max(1, keepdims=True)
+    shown = "" if traced(a, b) else f", {left.tolist()} and {right.tolist()}"
+    return require(
+        value,
+        (abs(left - right) > slack).any(),
+        f"The series have different domains{shown}. "
+        "Bring them to one with p.restrict(domain).",
+    )
+
+
+def require_within(value: Any, inner: Array, outer: Array) -> Any:
+    """Return `value` if the ends `inner` lie in the domain with ends `outer`."""
+    inside = contains(inner, outer[:, None], float(jnp.finfo(outer.dtype).eps))
+    return require(
+        value,
+        ~inside.all(),
+        "The subdomain reaches outside the domain. Keep it within p.domain, or make "
+        'the series with outside="extrapolate".',
+    )
+
+
+def describe(series: Any) -> str:
+    """A short repr. Tree maps may have put anything in the place of the coefficients."""
+    parts = [f"coeffs={series.coeffs!r}", f"domain={series.domain}"]
+    if getattr(series.coeffs, "ndim", 0) >= len(series._domain.fixed) // 2:
+        parts[0] = f"degree={series.degree}"
+        parts += [f"shape={series.shape}"] if series.shape else []
+        parts += [f"dtype={series.coeffs.dtype}"]
+    parts += [] if series.outside == "nan" else [f"outside={series.outside!r}"]
+    return f"{type(series).__name__}({', '.join(parts)})"
