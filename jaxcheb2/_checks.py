@@ -15,6 +15,9 @@ MAX_ENTRIES = 2**27
 USE_X64 = 'call jax.config.update("jax_enable_x64", True) at start-up'
 
 
+_ONE = jax.jit(lambda: 1)
+
+
 class ConvergenceError(RuntimeError):
     """Adaptive construction reached its degree limit before its tolerance."""
 
@@ -26,7 +29,7 @@ def traced(*trees: Any) -> bool:
 
 def staging() -> bool:
     """Whether operations are being recorded, as under `jit`, instead of run."""
-    return traced(jax.device_put(0))
+    return traced(_ONE())
 
 
 def require(

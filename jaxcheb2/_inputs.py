@@ -42,6 +42,14 @@ def working_dtype(dtype: Any) -> np.dtype:
     return default_float() if wide else np.dtype(np.float32)
 
 
+def as_floating(value: Any) -> Inexact[Array, "..."]:
+    """What JAX code returned, as a floating array that is not weakly typed."""
+    array = value if isinstance(value, jax.Array) else jnp.asarray(value)
+    dtype = working_dtype(array.dtype)
+    ready = array.dtype == dtype and not jax.typeof(array).weak_type
+    return array if ready else array.astype(dtype)
+
+
 def as_numbers(data: Any, name: str) -> np.ndarray:
     """Host data as a numeric NumPy array. Masked and missing entries become NaN."""
     array = np.asarray(data)
@@ -80,8 +88,7 @@ def as_array(
     if isinstance(data, list | tuple) and traced(data):
         data = jnp.asarray(data)
     if isinstance(data, jax.Array):
-        dtype = working_dtype(data.dtype)
-        return data if data.dtype == dtype else data.astype(dtype)
+        return as_floating(data)
     array: Any = as_numbers(data, name)
     dtype = working_dtype(array.dtype)
     if check_range:

@@ -36,6 +36,13 @@ def nodes(
     return jnp.asarray(x, default_float()), jnp.asarray(y, default_float())
 
 
+@jax.jit
+def _transform(values: Array) -> tuple[Array, Array]:
+    # Every value enters the constant term, so one look there checks them all.
+    coeffs = to_coeffs(values)
+    return coeffs, jnp.isfinite(coeffs[..., 0, 0]).all()
+
+
 def from_values(
     values: Any, domain: Rectangle = SQUARE, *, outside: Outside = "nan"
 ) -> Cheb2:
@@ -61,9 +68,8 @@ def from_values(
             f"values must have shape (..., n + 1, m + 1), not {values.shape}. "
             "Tabulate f at jc.nodes, with x along the rows."
         )
-    coeffs = to_coeffs(values)
-    # Every value enters the constant term, so one look there finds them all.
-    if not traced(coeffs) and not jnp.isfinite(coeffs[..., 0, 0]).all():
+    coeffs, finite = _transform(values)
+    if not traced(coeffs) and not finite:
         count = int((~jnp.isfinite(values)).sum())
         raise ValueError(
             f"Found {count} of the values not finite. Mend them, or use fit_grid with zero weights there."

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from ._adaptive import tabulate
 from ._checks import require, require_room
-from ._inputs import Degree, as_count, as_degree, as_real, working_dtype
+from ._inputs import Degree, as_count, as_degree, as_floating, as_real
 from ._kernels import transform
 from ._kernels.algebra import degree_of
 from ._kernels.rectangle import nodes
@@ -158,10 +158,7 @@ def compare_derivatives(
     n, m = (2 * degree + 16 for degree in require_series(p).degree)
     x, y = nodes((n, m), p._ends)
 
-    def floating(x: Array, y: Array) -> Array:
-        value = jnp.asarray(f(x, y))
-        return value.astype(working_dtype(value.dtype))
-
+    floating = lambda x, y: as_floating(f(x, y))
     try:
         jax.eval_shape(floating, x[0], y[0])
     except jax.errors.JAXTypeError as error:

@@ -2,7 +2,7 @@
 
 import jax
 import numpy as np
-from jaxtyping import Float, Inexact, Int
+from jaxtyping import Bool, Float, Inexact, Int
 
 from .._checks import has_room
 from .._inputs import default_float
@@ -20,17 +20,20 @@ def _refine(
     sample: Sampler,
     values: Inexact[np.ndarray, "*out n m"],
     ends: Float[np.ndarray, "2 2"],
-    axis: int,
-) -> Inexact[np.ndarray, "*out n m"]:
-    """Double the grid along one axis, sampling only the new points."""
-    sizes = list(values.shape[-2:])
-    sizes[axis] = 2 * sizes[axis] - 1
-    axes = list(nodes((sizes[0] - 1, sizes[1] - 1), ends))
-    axes[axis] = axes[axis][1::2]
-    new = sample(*axes)
-    merged = np.empty((*values.shape[:-2], *sizes), np.result_type(values, new))
-    for start, part in enumerate((values, new)):
-        np.moveaxis(merged, axis - 2, 0)[start::2] = np.moveaxis(part, axis - 2, 0)
+    axes: Bool[np.ndarray, " 2"],
+) -> Inexact[np.ndarray, "*out i j"]:
+    """Double the grid along those axes, sampling only the new points."""
+    i, j = (1 + axes).tolist()
+    x, y = nodes((i * (values.shape[-2] - 1), j * (values.shape[-1] - 1)), ends)
+    parts = [(np.s_[::i], np.s_[::j], values)]
+    if axes[0]:
+        parts.append((np.s_[1::2], np.s_[:], sample(x[1::2], y)))
+    if axes[1]:
+        parts.append((np.s_[::i], np.s_[1::2], sample(x[::i], y[1::2])))
+    dtype = np.result_type(*(part for _, _, part in parts))
+    merged = np.empty((*values.shape[:-2], len(x), len(y)), dtype)
+    for rows, columns, part in parts:
+        merged[..., rows, columns] = part
     return merged
 
 
@@ -49,17 +52,18 @@ def refine(
 ) -> Verdict:
     """Refine until the series passes its check, or no grid is left to try."""
     values = sample(*nodes(options.first, ends))
-    shape, limit = values.shape[:-2], np.array(options.limit, np.int32)
+    shape = values.shape[:-2]
+    top, limit = np.array([options.top, options.limit], np.int32)
     while True:
         grid = np.array(values.shape[-2:], np.int32) - 1
         rtol, atol = options.tolerances(values.dtype)
         buffer = _buffer(values, grid)
-        found = survey(buffer, grid, ends.astype(default_float()), rtol, atol)
+        found = survey(buffer, grid, top, ends.astype(default_float()), rtol, atol)
 
         def possible(
             wanted: jax.Array | np.ndarray, grid: np.ndarray = grid
         ) -> np.ndarray:
-            axes = np.asarray(wanted) & (grid < options.top)
+            axes = np.asarray(wanted) & (grid < top)
             return axes & has_room(tuple((grid << axes).tolist()), shape)
 
         axes = possible(~np.asarray(found.resolved))
@@ -72,5 +76,4 @@ def refine(
                 verdict = jax.tree.map(np.asarray, verdict)
                 coeffs = verdict.coeffs.reshape(*shape, *buffer.shape[1:])
                 return verdict._replace(coeffs=coeffs)
-        for axis in np.flatnonzero(axes):
-            values = _refine(sample, values, ends, axis)
+        values = _refine(sample, values, ends, axes)

@@ -15,7 +15,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jaxtyping import Array, Float, Inexact
 
-from .._inputs import default_float, working_dtype
+from .._inputs import as_floating, default_float
 
 
 def _fingerprint(item: Any) -> Hashable:
@@ -53,10 +53,7 @@ class Program:
     """f(x, y) as a jaxpr, with the arrays that f closes over as `consts`."""
 
     def __init__(self, f: Callable[..., Any]) -> None:
-        def floating(x: Array, y: Array) -> Array:
-            value = jnp.asarray(f(x, y))
-            return value.astype(working_dtype(value.dtype))
-
+        floating = lambda x, y: as_floating(f(x, y))
         scalar = jax.ShapeDtypeStruct((), default_float())
         closed, like = jax.make_jaxpr(floating, return_shape=True)(scalar, scalar)
         self._jaxpr = closed.jaxpr

@@ -15,14 +15,14 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 from .._kernels.algebra import needed_degree
 from .._kernels.basis import einsum, vandermonde
 from .._kernels.interval import half_width
-from .._kernels.transform import coeffs_along, to_coeffs, to_values, values_along
+from .._kernels.transform import coeffs_along, resize, to_coeffs, to_values, values_along
 
-# Where f is checked off the grid: at fixed points that no grid contains, and at these
-# offsets, in grid steps, from the place where the series looks worst.
+# Where f is checked off the grid: at fixed angles, over π, that no grid contains, and at
+# these offsets, in grid steps, from the place where the series looks worst.
 _FIXED = np.array(
     [
-        [-0.9431, -0.6173, -0.2087, 0.1259, 0.4789, 0.8263],
-        [-0.8573, -0.5107, -0.0919, 0.2797, 0.6521, 0.9677],
+        [0.1079, 0.2883, 0.4331, 0.5402, 0.6589, 0.8096],
+        [0.1721, 0.3294, 0.4707, 0.5902, 0.7261, 0.9189],
     ]
 )
 _OFFSETS = np.array([-1.43, -0.46, 0.53, 1.58])
@@ -54,10 +54,9 @@ class _Spectrum(NamedTuple):
     """The 1-D coefficients of all the grid's lines in one direction, summarised."""
 
     profile: Float[Array, "k n"]  # Each degree's largest coefficient on any line.
-    tail: Float[Array, " k"]  # The largest sum of a line's last coefficients.
     slope: Float[Array, " k"]  # The largest root mean square of df/d(arccos u).
-    line: Float[Array, ""]  # The line with the largest tail.
-    suspects: Float[Array, " offsets"]  # Points on it where the tail does most harm.
+    worst: Inexact[Array, "k n"]  # The line whose last coefficients are largest.
+    place: Float[Array, " k"]  # That line's angle across the grid, over π.
 
 
 def _unstuff(size: int, n: Array, dtype: np.dtype) -> Float[Array, " size"]:
@@ -70,71 +69,86 @@ def _in_tail(size: int, n: Array) -> Bool[Array, " size"]:
     return jnp.arange(size) > n - jnp.maximum(n // 8, 4)
 
 
-def _spectrum(values: Inexact[Array, "k lines size"], n: Array) -> _Spectrum:
+def _spectrum(values: Inexact[Array, "k lines size"], n: Array, pad: int) -> _Spectrum:
     _, lines, size = values.shape
     real = jnp.finfo(values.dtype).dtype
-    k = jnp.arange(size, dtype=real)
     coeffs = coeffs_along(values, -1) * _unstuff(size, n, real)[None, None]
-    tails = (abs(coeffs) * _in_tail(size, n)[None, None]).sum(-1)
-    slope = jnp.sqrt(((abs(coeffs) * k[None, None]) ** 2).sum(-1).max(-1) / 2)
-    worst = tails.argmax()
-    ripple = values_along(coeffs.reshape(-1, size)[worst] * (4 * k > 3 * n), 0)
-    peak = jnp.round(abs(ripple).argmax() * n / (size - 1))
-    suspects = -jnp.cos(np.pi * (peak + _OFFSETS) / n)
-    line = -jnp.cos(np.pi * (worst % lines) / (lines - 1))
-    return _Spectrum(abs(coeffs).max(1), tails.max(1), slope, line, suspects)
+    line = einsum("kln,n->kl", abs(coeffs), _in_tail(size, n).astype(real)).argmax(1)
+    slopes = einsum("kln,n->kl", abs(coeffs) ** 2, jnp.arange(size, dtype=real) ** 2)
+    return _Spectrum(
+        resize(abs(coeffs).max(1), (pad,)),
+        jnp.sqrt(slopes.max(1) / 2),
+        resize(coeffs[jnp.arange(len(coeffs)), line], (pad,)),
+        line.astype(real) / (lines - 1),
+    )
 
 
 def _judge(
-    spectrum: _Spectrum, n: Array, noise: Float[Array, " k"], tol: Float[Array, " k"]
-) -> tuple[Array, Array, Array, Array]:
-    """One axis: (resolved, degree, what truncation drops, the plateau's height)."""
-    profile, tail = spectrum.profile, spectrum.tail
-    k, eps = jnp.arange(profile.shape[1])[None], float(jnp.finfo(profile.dtype).eps)
-    last = (profile * _in_tail(k.size, n)[None]).max(1)
-    flat = (profile * (2 * k > n)).max(1) <= 3 * last
-    # White noise sums to this over the tail. A flat tail above it is either a noisier
-    # f or a faint wave that is not resolved yet. As in Aurentz and Trefethen's rule,
-    # the higher the plateau, the longer it must be. The power 3 is empirical.
+    spectrum: _Spectrum,
+    n: Array,
+    top: Array,
+    noise: Float[Array, " k"],
+    tol: Float[Array, " k"],
+) -> tuple[Array, ...]:
+    """One axis: whether it is resolved, its degree, what truncation to that drops, the
+    height of its plateau, and the angles along and across it where it looks worst."""
+    profile, size = spectrum.profile, spectrum.profile.shape[1]
+    eps = float(jnp.finfo(profile.dtype).eps)
+    upper, in_tail = (2 * jnp.arange(size) > n)[None], _in_tail(size, n)[None]
+    tail, last = (abs(spectrum.worst) * in_tail).sum(1), (profile * in_tail).max(1)
+    flat = (profile * upper).max(1) <= 3 * last
+    # In the values, noise is small everywhere, while a kink's terms add up at the kink.
+    ripple = abs(values_along(spectrum.worst * upper, 1))
+
+    # Rounding errors sum to `expected` over the tail. A flat tail above that is either
+    # a noisier f or a faint wave that is not resolved yet. As in Aurentz and
+    # Trefethen's rule, the higher the plateau, the longer it must be; the power 3 is
+    # empirical. Where no finer grid is allowed, a low one gets the benefit of the doubt.
     length = n.astype(profile.dtype) / 32
     expected = noise * jnp.sqrt(jnp.maximum(length, 1))
-    plateau = flat & (tail <= jnp.minimum(noise * length**3, eps ** (2 / 3) / 2))
+    trusted = noise * jnp.where(n == top, jnp.maximum(length, 4), length) ** 3
+    plateau = flat & (tail <= trusted) & (ripple.max(1) <= eps ** (2 / 3))
     rounding = plateau | (tail <= jnp.minimum(expected, 2.0**-8))
     resolved = rounding | (tail <= tol / 8)
+
     floor = jnp.where(rounding | (resolved & flat), 2 * last, 0)
     floor = jnp.maximum(floor, eps / jnp.sqrt(8 * length))
-    degree, dropped = needed_degree(profile, floor, tol / 2)
-    return resolved.all(), degree, dropped, jnp.where(rounding, tail, 0)
+    # The terms hidden below the floor decay too slowly to ignore: about n/32 count.
+    budget = jnp.maximum(tol / 2 - floor * length, tol / 8)
+    degree, dropped = needed_degree(profile, floor, budget)
+
+    output = tail.argmax()
+    peak = jnp.round(ripple[output].argmax() * n / (size - 1))
+    along = ((peak + _OFFSETS) / n).astype(profile.dtype)
+    height = jnp.where(rounding, tail, 0)
+    return resolved.all(), degree, dropped, height, along, spectrum.place[output]
 
 
 @jax.jit
 def survey(
     values: Inexact[Array, "k n m"],
     grid: Int[Array, " 2"],
+    top: Int[Array, " 2"],
     ends: Float[Array, "2 2"],
     rtol: float,
     atol: float,
 ) -> Survey:
-    """Read each axis's coefficients, line by line."""
-    scale = abs(values).max((1, 2))
+    """Read the coefficients of the grid of those degrees, line by line."""
+    scale, pad = abs(values).max((1, 2)), max(values.shape[1:]) - 1
     unit = jnp.where(scale > 0, scale, 1)
     values, tol = values / unit[:, None, None], jnp.maximum(rtol, atol / unit)
-    x, y = _spectrum(values.mT, grid[0]), _spectrum(values, grid[1])
+    x, y = _spectrum(values.mT, grid[0], pad), _spectrum(values, grid[1], pad)
     # Rounding changes f by eps·|f|, and moves x by eps·|x|, which f's slope magnifies.
     reach = (abs(ends).max(1) / abs(half_width(ends))).astype(scale.dtype)
     noise = jnp.finfo(scale.dtype).eps * (2 + reach[0] * x.slope + reach[1] * y.slope)
-    axes = zip(
-        _judge(x, grid[0], noise, tol), _judge(y, grid[1], noise, tol), strict=True
-    )
-    resolved, degree, dropped, plateau = map(jnp.stack, axes)
-    probes = [
-        jnp.concatenate([across.line[None], along.suspects, fixed])
-        for along, across, fixed in ((x, y, _FIXED[0]), (y, x, _FIXED[1]))
-    ]
+    both = jax.tree.map(lambda *parts: jnp.stack(parts), x, y)
+    judge = jax.vmap(_judge, (0, 0, 0, None, None))
+    resolved, degree, dropped, plateau, along, across = judge(both, grid, top, noise, tol)
+    angles = jnp.concatenate([across[::-1, None], along, _FIXED.astype(scale.dtype)], 1)
     # One bad sample spreads over all coefficients, an eighth of it in the tail.
     excused = jnp.minimum(4 * noise + 16 * plateau.sum(0), 2.0**-5)
     allowance = jnp.maximum(rtol * scale, atol) + excused * scale
-    probes = jnp.stack(probes).astype(scale.dtype)
+    probes = -jnp.cos(np.pi * angles)
     return Survey(resolved, degree, probes, scale, dropped.sum(0) * scale, allowance)
 
 
@@ -144,7 +158,7 @@ def _sparsify(
     """Zero the entries below `floor`, unless together they add up to something."""
     small = jnp.where(abs(coeffs) <= floor[:, None, None], coeffs, 0)
     change = abs(to_values(small, (small.shape[1] - 1, small.shape[2] - 1))).max((1, 2))
-    return coeffs - small * (change <= found.allowance / 8)[:, None, None]
+    return coeffs - small * (change <= found.allowance / 12)[:, None, None]
 
 
 @jax.jit
@@ -169,7 +183,9 @@ def conclude(
     matters = found.scale > atol
     degree = jnp.where(matters.any(), jnp.minimum(found.degree, limit), 0)
     coeffs *= outer(jnp.arange(n) <= degree[0], jnp.arange(m) <= degree[1])
-    coeffs = _sparsify(coeffs * matters[:, None, None], floor, found)
+    coeffs *= matters[:, None, None]
+    thin = lambda coeffs: _sparsify(coeffs, floor, found)
+    coeffs = jax.lax.cond(found.resolved.all(), thin, lambda coeffs: coeffs, coeffs)
 
     tables = vandermonde(found.probes[0], n), vandermonde(found.probes[1], m)
     errors = abs(einsum("kij,ia,jb->kab", coeffs, *tables) - probed)

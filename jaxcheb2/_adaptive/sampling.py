@@ -1,6 +1,5 @@
 """Values of a user's function on tensor grids, whether it is JAX code or not."""
 
-import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,7 +13,7 @@ from .._kernels.rectangle import nodes
 from .program import Program
 
 # JAX functions are sampled in tiles of these two sides, so they compile twice at most.
-TILE, _LARGE_TILE = 33, 257
+TILE, _LARGE_TILE = 33, 129
 _HOST_CHUNK = 2**16
 
 
@@ -46,7 +45,7 @@ class Sampler:
         self.count = 0
         self._f, self._vectorised, self._bar = f, True, None
         self._grid = program and program.compiled()
-        self._consts = program and jax.device_put(program.consts)
+        self._consts = program and [jax.device_put(c) for c in program.consts]
         self._shape = program and program.shape
         if progress:
             from tqdm.auto import tqdm  # noqa: PLC0415 (slow to import)
@@ -89,16 +88,15 @@ class Sampler:
         self, grid: Callable[..., Array], x: np.ndarray, y: np.ndarray, tile: int
     ) -> np.ndarray:
         side = _LARGE_TILE if min(len(x), len(y)) >= _LARGE_TILE - 1 else tile
-        x, y, values = x.astype(default_float()), y.astype(default_float()), None
-        for i, j in itertools.product(range(0, len(x), side), range(0, len(y), side)):
-            xs, ys = x[i : i + side], y[j : j + side]
-            padded = (z.take(np.arange(side), mode="clip") for z in (xs, ys))
-            block = np.asarray(grid(self._consts, *padded))[..., : len(xs), : len(ys)]
-            if values is None:
-                values = np.empty((*block.shape[:-2], len(x), len(y)), block.dtype)
-            values[..., i : i + side, j : j + side] = block
-            self._advance(len(xs) * len(ys))
-        return np.asarray(values)
+        padded = (z.take(np.arange(len(z) + -len(z) % side), mode="clip") for z in (x, y))
+        xs, ys = (z.astype(default_float()).reshape(-1, side) for z in padded)
+        rows = []
+        for index, row in enumerate(xs):
+            # Start a whole row of tiles before waiting for the first.
+            tiles = [grid(self._consts, row, column) for column in ys]
+            rows.append(np.concatenate(tiles, -1))
+            self._advance(min(side, len(x) - index * side) * len(y))
+        return np.concatenate(rows, -2)[..., : len(x), : len(y)]
 
     def _on_host(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         chunks, total = [], len(x) * len(y)

@@ -85,7 +85,7 @@ def refine(
 
     def until_resolved(carry: tuple[_State, Any]) -> tuple[_State, Any]:
         state = _sample(carry[0], f, ends)
-        found = survey(state.values, state.have, ends, rtol, atol)
+        found = survey(state.values, state.have, top, ends, rtol, atol)
         return doubling(state, ~found.resolved), found
 
     def until_passed(carry: tuple[_State, Any]) -> tuple[_State, Any]:
@@ -101,7 +101,7 @@ def refine(
 
     values = jnp.zeros((k, *(top + 1)), program.dtype)
     first, limit = (jnp.array(a, np.int32) for a in (options.first, options.limit))
-    blank = zeros_like_result(survey, values, first, ends, rtol, atol)
+    blank = zeros_like_result(survey, values, first, top, ends, rtol, atol)
     probed = jnp.zeros((k, PROBES, PROBES), program.dtype)
     verdict = zeros_like_result(conclude, values, first, blank, probed, limit, atol)
     state = _State(values, 0 * first, first, jnp.int32(0), jnp.bool(True))

@@ -11,7 +11,20 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, PyTree, Shaped
+from jaxtyping import Array, Bool, Float, PyTree
+
+
+def isolated(f: Callable[..., Array], *arrays: Array) -> Array:
+    """f(*arrays), compiled apart from the code around it.
+
+    XLA takes a long chain of cheap operations for cheap. It would copy an unrolled
+    kernel into each consumer, at many times the compile and run time. A branch whose
+    outcome it cannot see stops that; on the CPU a barrier alone does not.
+    """
+    f = jax.jit(f)  # So that it is traced once.
+    like = jax.eval_shape(f, *arrays)
+    never = lambda *_: jnp.zeros(like.shape, like.dtype)
+    return jax.lax.cond(jax.lax.optimization_barrier(jnp.bool(True)), f, never, *arrays)
 
 
 def _lanes(arrays: tuple[Array, ...]) -> list[Array]:
@@ -40,19 +53,19 @@ def _loop(step: Callable[..., Any], state: Any, lanes: list[Array], size: int) -
 
 
 def map_blocks(
-    f: Callable[..., Shaped[Array, "*out block"]], size: int, *arrays: Array
-) -> Shaped[Array, "*out points"]:
-    """Apply a pointwise `f` to arrays whose last axis runs over the points."""
+    f: Callable[..., Float[Array, "outputs block"]], outputs: int, size: int, *arrays: Float[Array, " points"]
+) -> Float[Array, "outputs points"]:
+    """Apply a pointwise `f`, to `size` points of each lane at a time."""
     if arrays[0].shape[-1] <= size:
         return f(*arrays)
     lanes, each_lane = _lanes(arrays), jax.vmap(f, -2, -2)
 
     def step(out: Array, start: Array, _: Array, *block: Array) -> Array:
-        return jax.lax.dynamic_update_slice_in_dim(out, each_lane(*block), start, -1)
+        values = each_lane(*block)
+        return jax.lax.dynamic_update_slice_in_dim(out, values, start, -1)
 
-    like = jax.eval_shape(each_lane, *(a[..., :1] for a in lanes))
-    out = jnp.zeros((*like.shape[:-1], lanes[0].shape[-1]), like.dtype)
-    return _loop(step, out, lanes, size).reshape(*like.shape[:-2], -1)
+    out = jnp.zeros((outputs, *lanes[0].shape), arrays[0].dtype)
+    return _loop(step, out, lanes, size).reshape(outputs, -1)
 
 
 def fold_blocks(

@@ -6,6 +6,8 @@ box is convex or monotone in one variable, that variable can be minimised out, a
 remains is a search along a line.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -39,42 +41,43 @@ def _one_minimum_along_v(models: Float[Array, "b d d"]) -> Bool[Array, " b"]:
 
 def _valley(
     models: Float[Array, "b d d"],
-) -> tuple[Float[Array, "b s"], Float[Array, "b s"]]:
-    """For each sample of u, the least value over v, and that v."""
+) -> tuple[Float[Array, "b s s"], Float[Array, "b s"], Float[Array, "b s"]]:
+    """Samples of each series; for each sample of u, the least value over v; that v."""
     size, dtype = models.shape[-1], models.dtype
     table = jnp.asarray(chebyshev.chebvander(_SAMPLES, size - 1), dtype)
     lines = einsum("bij,si,okj->kobs", models, table, _derivatives(size, dtype))
     values = einsum("kbs,tk->bst", lines[:, 0], table)
-    start, step = (
-        jnp.asarray(_SAMPLES, dtype)[values.argmin(-1)],
-        2 / (len(_SAMPLES) - 1),
-    )
+    start = jnp.asarray(_SAMPLES, dtype)[values.argmin(-1)]
+    step, tiny = 2 / (len(_SAMPLES) - 1), jnp.finfo(dtype).tiny
 
-    def newton(
-        _: Array, carry: tuple[Array, Array, Array]
-    ) -> tuple[Array, Array, Array]:
+    def newton(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         v, least, where = carry
         terms = [c * t for c, t in zip(lines, recurrence(v[None], size), strict=True)]
         value, slope, curvature = sum(terms[-2::-1], start=terms[-1])
-        move = jnp.clip(
-            slope / jnp.maximum(curvature, jnp.finfo(dtype).tiny), -step, step
-        )
+        move = jnp.clip(slope / jnp.maximum(curvature, tiny), -step, step)
         where = jnp.where(value < least, v, where)
         return jnp.clip(v - move, -1, 1), jnp.minimum(value, least), where
 
-    return jax.lax.fori_loop(0, 5, newton, (start, values.min(-1), start))[1:]
+    _, least, where = jax.lax.fori_loop(0, 5, newton, (start, values.min(-1), start))
+    return values, least, where
 
 
-def _promising(floor: Float[Array, "b s"], cutoff: Array) -> tuple[Array, Array]:
-    """Whether a sampled curve may dip below `cutoff`, and the stretch where it may."""
-    # Between two samples it sags by an eighth of its second difference. Allow twice
-    # that, by the largest second difference nearby.
-    bend = jnp.pad(jnp.maximum(jnp.diff(floor, 2), 0), ((0, 0), (2, 2)))
-    gaps = floor.shape[1] - 1
-    sag = jnp.stack([bend[:, i : i + gaps] for i in range(4)]).max(0) / 4
-    live = jnp.minimum(floor[:, :-1], floor[:, 1:]) - sag < cutoff
-    first, last = live.argmax(1), gaps - live[:, ::-1].argmax(1)
-    return live.any(1), jnp.asarray(_SAMPLES, floor.dtype)[jnp.stack([first, last], 1)]
+def _between(samples: Float[Array, "*b s"]) -> Float[Array, "*b s-1"]:
+    """How low a well-sampled curve can go between each two samples.
+
+    It sags by an eighth of its second difference. This allows twice that, by the
+    largest second difference nearby.
+    """
+    gaps, margin = samples.shape[-1] - 1, [(0, 0)] * (samples.ndim - 1) + [(2, 2)]
+    bend = jnp.pad(jnp.maximum(jnp.diff(samples, 2), 0), margin)
+    sag = functools.reduce(jnp.maximum, (bend[..., i : i + gaps] for i in range(4))) / 4
+    return jnp.minimum(samples[..., :-1], samples[..., 1:]) - sag
+
+
+def _hull(live: Bool[Array, "b s-1"], dtype: np.dtype) -> Float[Array, "b 2"]:
+    """The stretch from the first live gap between samples to the last."""
+    first, last = live.argmax(1), live.shape[1] - live[:, ::-1].argmax(1)
+    return jnp.asarray(_SAMPLES, dtype)[jnp.stack([first, last], 1)]
 
 
 def _examine(
@@ -86,7 +89,7 @@ def _examine(
     turn = lambda pair: jnp.where(
         jnp.expand_dims(turned, range(1, pair.ndim)), pair[:, ::-1], pair
     )
-    floor, v = _valley(jnp.where(turned[:, None, None], models.mT, models))
+    values, floor, v = _valley(jnp.where(turned[:, None, None], models.mT, models))
 
     lowest = jnp.where(boxes.real[:, None], floor, np.inf)
     box, sample = jnp.unravel_index(lowest.argmin(), floor.shape)
@@ -95,15 +98,16 @@ def _examine(
     value = jnp.minimum(lowest.min(), best[0])
     best = value, jnp.where(value < best[0], point, best[1])
 
-    reducible = along_u | along_v
-    dips, stretch = _promising(floor, value - tol)
-    keep = (models[:, 0, 0] - spread(models) < value - tol) & (dips | ~reducible)
-    whole = jnp.broadcast_to(jnp.array([-1, 1], v.dtype), stretch.shape)
-    part = turn(jnp.stack([jnp.where(reducible[:, None], stretch, whole), whole], 1))
-    wide = stretch[:, 1] - stretch[:, 0] > 1
-    split = turn(jnp.stack([wide, jnp.zeros_like(wide)], 1))
-    split = jnp.where(reducible[:, None], split, busier_axis(abs(models)))
-    return best, Decision(keep, part, split)
+    reducible, cutoff = along_u | along_v, value - tol
+    on_floor = _between(floor) < cutoff
+    on_grid = _between(_between(values).mT).mT < cutoff
+    live_u = jnp.where(reducible[:, None], on_floor, on_grid.any(2))
+    live_v = on_grid.any(1) | reducible[:, None]
+    keep = (models[:, 0, 0] - spread(models) < cutoff) & live_u.any(1)
+    part = turn(jnp.stack([_hull(live_u, v.dtype), _hull(live_v, v.dtype)], 1))
+    along_floor = turn(jnp.stack([reducible, jnp.zeros_like(reducible)], 1))
+    axis = jnp.where(reducible[:, None], along_floor, busier_axis(abs(models)))
+    return best, Decision(keep, part, axis)
 
 
 def _inverse_hessian(z: Array, slope: Array, hessian: Array) -> Float[Array, "2 2"]:

@@ -17,14 +17,14 @@ from jaxtyping import Array, Bool, Float, Int
 from .algebra import degree_of
 from .basis import einsum
 from .interval import from_unit
-from .transform import fast_size, points, to_values
+from .transform import fast_size, points, resize, to_values
 
 # The fastest term turns through this many radians across a cell.
 _PHASE = 8
 _SAMPLES_PER_CELL = 5
 _CELLS_PER_BAND = 1024
 # A band whose search takes more steps, or goes deeper, is given up.
-_MAX_STEPS, _MAX_DEPTH = 20_000, 160
+_MAX_STEPS, _MAX_DEPTH = 200_000, 160
 
 
 class Boxes(NamedTuple):
@@ -40,11 +40,18 @@ class Decision(NamedTuple):
 
     keep: Bool[Array, " b"]
     part: Float[Array, "b 2 2"]  # The part that still matters, in its own coordinates.
-    split: Bool[Array, "b 2"]  # The axis along which to halve that part, if any.
+    axis: Bool[Array, "b 2"]  # It is halved along this, unless it has shrunk as much.
 
 
 def _cells(degree: int) -> int:
     return fast_size(math.ceil(degree * math.pi / _PHASE))
+
+
+def standard_shape(coeffs: Float[Array, "*out n m"]) -> Float[Array, "*out i j"]:
+    """Pad a small series, so that searches of similar degrees share compiled code."""
+    degree = degree_of(coeffs)
+    common = next((n for n in (4, 12, 24) if n >= max(degree)), None)
+    return coeffs if common is None else resize(coeffs, (common, common))
 
 
 def enclose(
@@ -95,9 +102,10 @@ def _children(
     """The cells and boxes to examine next, moved to the front, and their number."""
     part = from_unit(decision.part, box[:, :, None])
     middle = part.mean(-1, keepdims=True)
-    moved = decision.split[None, ..., None] & np.eye(2, dtype=bool)[:, None, None]
+    split = decision.axis & (decision.part[..., 1] - decision.part[..., 0] > 1)
+    moved = split[None, ..., None] & np.eye(2, dtype=bool)[:, None, None]
     halves = jnp.where(moved, middle[None], part[None]).reshape(-1, 2, 2)
-    alive = jnp.concatenate([decision.keep, decision.keep & decision.split.any(1)])
+    alive = jnp.concatenate([decision.keep, decision.keep & split.any(1)])
     (order,) = jnp.nonzero(alive, size=len(alive))
     return jnp.tile(cell, 2)[order], halves[order], alive.sum(dtype=cell.dtype)
 

@@ -25,9 +25,10 @@ _SPARE = 64
 
 
 class _Found(NamedTuple):
-    """Boxes that hold a zero each. A free slot is the empty box (inf, -inf)."""
+    """Boxes that hold a zero each. Slots from `count` on are NaN."""
 
-    boxes: Float[Array, "slots 2 2"]
+    boxes: Float[Array, "2 2 slots"]
+    count: Int[Array, ""]
     pieces: Int[Array, ""]  # How many small boxes went into them.
     overflow: Bool[Array, ""]
     extended: Bool[Array, ""]  # The zeros fill a curve or a region.
@@ -41,33 +42,38 @@ class Zeros(NamedTuple):
     extended: Bool[Array, ""]
 
 
-def _used(boxes: Float[Array, "slots 2 2"]) -> Bool[Array, " slots"]:
-    return boxes[:, 0, 0] < np.inf
-
-
 def _record(found: _Found, box: Float[Array, "2 2"]) -> _Found:
-    """Add a box, merged with all that are within their own width of it."""
-    boxes, eps = found.boxes, float(jnp.finfo(box.dtype).eps)
-    low, high = boxes[..., 0], boxes[..., 1]
-    start, stop = box[None, :, 0], box[None, :, 1]
-    reach = jnp.maximum(high - low, stop - start) + 4 * eps
-    near = (jnp.maximum(low - stop, start - high) <= reach).all(1)[:, None]
-    low = jnp.minimum(jnp.where(near, low, np.inf).min(0), box[:, 0])
-    high = jnp.maximum(jnp.where(near, high, -np.inf).max(0), box[:, 1])
-    boxes = jnp.where(
-        near[..., None], jnp.array([[[np.inf, -np.inf]]], box.dtype), boxes
-    )
-    used = _used(boxes)
+    """Add a box, merged with any that is within their own width of it."""
+    eps = float(jnp.finfo(box.dtype).eps)
+
+    def neighbour(boxes: Array, box: Array) -> tuple[Array, Array]:
+        low, high, start, stop = boxes[:, 0], boxes[:, 1], box[:, :1], box[:, 1:]
+        reach = jnp.maximum(high - low, stop - start) + 4 * eps
+        close = jnp.maximum(low - stop, start - high) <= reach
+        near = close[0] & close[1]
+        index = jnp.where(near, jnp.arange(len(near), dtype=np.int32), -1).max()
+        return index >= 0, index
+
+    def absorb(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        boxes, count, box, _, index = carry
+        other = boxes[..., index]
+        box = jnp.stack([jnp.minimum(box, other)[:, 0], jnp.maximum(box, other)[:, 1]], 1)
+        # The last box fills the gap.
+        boxes = boxes.at[..., index].set(boxes[..., count - 1])
+        boxes = boxes.at[..., count - 1].set(np.nan)
+        return boxes, count - 1, box, *neighbour(boxes, box)
+
+    start = found.boxes, found.count, box, *neighbour(found.boxes, box)
+    boxes, count, box, _, _ = jax.lax.while_loop(lambda carry: carry[3], absorb, start)
     # Rounding blurs a zero of multiplicity k over eps^(1/k). Beyond about k = 6 that
     # cannot be told from a curve, which is long or else comes in very many pieces.
-    extended = ((high - low).max() > eps**0.125) | (
-        found.pieces > 4096 + 64 * used.sum()
-    )
+    long = (box[:, 1] - box[:, 0]).max() > eps**0.125
     return _Found(
-        boxes.at[used.argmin()].set(jnp.stack([low, high], 1)),
+        boxes.at[..., count].set(box, mode="drop"),
+        jnp.minimum(count + 1, boxes.shape[-1]),
         found.pieces + 1,
-        found.overflow | used.all(),
-        found.extended | extended,
+        found.overflow | (count == boxes.shape[-1]),
+        found.extended | long | (found.pieces > 4096 + 64 * count),
     )
 
 
@@ -114,9 +120,7 @@ def _examine(
     (order,) = jnp.nonzero(final, size=len(final))
     places = from_unit(part, boxes.ends[:, :, None])[order]
     found = jax.lax.fori_loop(0, final.sum(), lambda i, f: _record(f, places[i]), found)
-    axis = busier_axis(excess.sum(1))
-    split = axis & (part[..., 1] - part[..., 0] > 1)
-    return found, Decision(possible & ~linear, part, split)
+    return found, Decision(possible & ~linear, part, busier_axis(excess.sum(1)))
 
 
 def _polish(
@@ -168,17 +172,16 @@ def _locate(coeffs: Float[Array, "2 n m"], size: int) -> Zeros:
     low, high = jax.vmap(enclose)(coeffs)
     distance = (jnp.maximum(low, -high) / noise[:, None, None]).max(0)
 
-    empty = jnp.broadcast_to(jnp.array([np.inf, -np.inf], dtype), (size + _SPARE, 2, 2))
-    found = _Found(empty, jnp.int32(0), jnp.bool(False), jnp.bool(False))
+    empty = jnp.full((2, 2, size + _SPARE), np.nan, dtype)
+    found = _Found(empty, jnp.int32(0), jnp.int32(0), jnp.bool(False), jnp.bool(False))
     cutoff = lambda found: jnp.where(found.overflow | found.extended, -np.inf, 1)
     examine = functools.partial(_examine, noise=noise)
     found, finished = search(coeffs, distance, cutoff, examine, found)
 
-    used = _used(found.boxes)
-    (order,) = jnp.nonzero(used, size=size)
-    real = jnp.arange(size) < used.sum()
-    z = _polish(coeffs, jnp.where(real[:, None, None], found.boxes[order], 0), noise)
-    overflow = found.overflow | (used.sum() > size)
+    real = jnp.arange(size) < found.count
+    boxes = jnp.nan_to_num(jnp.moveaxis(found.boxes[..., :size], -1, 0))
+    z = _polish(coeffs, boxes, noise)
+    overflow = found.overflow | (found.count > size)
     extended = found.extended | ~(finished | found.overflow)
     return Zeros(jnp.where(real[:, None], z, np.nan), overflow, extended)
 

@@ -24,6 +24,7 @@ from .._inputs import (
 )
 from .._kernels import algebra, calculus, extrema, rectangle, transform
 from .._kernels.interval import half_width
+from .._kernels.subdivision import standard_shape
 from .cheb1 import Cheb1
 from .domain import (
     SQUARE,
@@ -252,7 +253,7 @@ class Cheb2(eqx.Module):
             -1.0000 0.2500 -1.0000
         """
         require_real(self.coeffs, "An extremum")
-        *found, finished = extrema.minimum(self.coeffs, self._ends)
+        *found, finished = extrema.minimum(standard_shape(self.coeffs), self._ends)
         message = "The search for the extremum did not finish. Search parts of the domain with restrict."
         return require(Extremum(*found), ~finished, message, RuntimeError)
 

@@ -46,6 +46,9 @@ class Domain(eqx.Module):
         return Domain(pick(self.fixed), pick(self.free))
 
 
+_UNIT_SQUARE = Domain((*SQUARE[0], *SQUARE[1]), (None,) * 4)
+
+
 def ends_of(domain: Domain, dtype: Any = np.float64) -> Float[Array, "axes 2"]:
     """The ends as the array that kernels take. Static ends stay in NumPy."""
     if None not in domain.fixed:
@@ -84,6 +87,8 @@ def parse(domain: Any, axes: int = 2) -> Domain:
 
 def as_domain(domain: Any, dtype: Any = None, axes: int = 2) -> Domain:
     """Read a domain, and check that numbers of type `dtype` can resolve it."""
+    if domain is SQUARE or domain is _UNIT_SQUARE:
+        return _UNIT_SQUARE
     if not isinstance(domain, Domain):
         domain = parse(domain, axes)
     info = jnp.finfo(default_float() if dtype is None else dtype)

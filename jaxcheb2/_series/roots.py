@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from .._checks import require, staging, traced
 from .._inputs import as_count
+from .._kernels.subdivision import standard_shape
 from .._kernels.zeros import common_zeros
 
 # Without `size`, these are tried in turn. The last is the limit.
@@ -43,6 +44,7 @@ def find_zeros(
         ~jnp.isfinite(coeffs).all(),
         "The series has coefficients that are not finite. Check how it was made.",
     )
+    coeffs = standard_shape(coeffs)
     sizes = iter(_SIZES if size is None else [int(size)])
     zeros = common_zeros(coeffs, ends, next(sizes))
     while size is None and zeros.overflow and (larger := next(sizes, None)):

@@ -6,6 +6,7 @@ weighted sum of the nearest entries. An axis with no more terms than the window 
 stays in the Chebyshev basis. All points must lie in the square.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 
@@ -15,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..basis import recurrence
+from ..blocks import isolated
 from ..transform import fast_size
 from . import window
 
@@ -86,34 +88,40 @@ def _stencil(
     return (origin + nearest.astype(jnp.int32)).astype(jnp.int32), weights
 
 
+def _interpolate(
+    size: tuple[int, ...], table: Float[Array, "rows columns"], u: Float[Array, " p"], v: Float[Array, " p"]
+) -> Float[Array, " p"]:
+    (i, across), (j, along) = _stencil(u, size[0]), _stencil(v, size[1])
+    flat, columns = table.ravel(), table.shape[1]
+    corner = i * columns + j
+    span = flat.size - (len(across) - 1) * columns - len(along) + 1
+
+    # One gather for each entry of the patch, all by the same index into shifted views.
+    # XLA fuses these into a vector loop, which it does not for a gather of patches.
+    def entry(a: int, b: int) -> Float[Array, " p"]:
+        view = jax.lax.slice(flat, [a * columns + b], [a * columns + b + span])
+        return view.at[corner].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+    def weighted(weights: list[Array], term: Callable[[int], Array]) -> Array:
+        products = [w * term(index) for index, w in enumerate(weights)]
+        return sum(products[1:], start=products[0])
+
+    return weighted(across, lambda a: weighted(along, lambda b: entry(a, b)))
+
+
 def evaluator(coeffs: Float[Array, "k n m"]) -> Callable[[Array, Array], Array]:
     """The function from points (u, v) to the k series' values."""
     tables = _table(coeffs)
-    columns = tables.shape[-1]
+    interpolate = functools.partial(_interpolate, coeffs.shape[1:])
+    if len(tables) == 1:
+        return lambda u, v: interpolate(tables[0], u, v)[None]
 
-    def evaluate(u: Float[Array, " p"], v: Float[Array, " p"]) -> Float[Array, "k p"]:
-        i, across = _stencil(u, coeffs.shape[1])
-        j, along = _stencil(v, coeffs.shape[2])
-        offsets = np.arange(len(tables), dtype=np.int32)[:, None] * tables[0].size
-        corner = offsets + (i * columns + j)[None]
-        flat = tables.ravel()
-        span = flat.size - (len(across) - 1) * columns - len(along) + 1
+    # One output at a time: sharing the weights among outputs breaks the fused loop.
+    def each(u: Array, v: Array) -> Array:
+        one = lambda table: isolated(interpolate, table, u, v)
+        return jax.lax.map(one, tables)
 
-        # One gather for each entry of the patch, all by the same index into shifted
-        # views: XLA fuses these into a vector loop, and a gather of patches it does not.
-        def entry(a: int, b: int) -> Float[Array, "k p"]:
-            view = flat[a * columns + b :][:span]
-            return view.at[corner].get(
-                mode="promise_in_bounds", wrap_negative_indices=False
-            )
-
-        def weighted(weights: list[Array], term: Callable[[int], Array]) -> Array:
-            products = [w[None] * term(index) for index, w in enumerate(weights)]
-            return sum(products[1:], start=products[0])
-
-        return weighted(across, lambda a: weighted(along, lambda b: entry(a, b)))
-
-    return evaluate
+    return each
 
 
 def accumulator(

@@ -1,15 +1,19 @@
 """Evaluation at a flat list of points, by whichever kernel the shapes favour."""
 
+import functools
 import math
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..blocks import fold_blocks, map_blocks
+from ..blocks import fold_blocks, isolated, map_blocks
 from ..interval import contains
 from . import fused, matrix, nufft, window
 from .mode import Mode, defined, locate
+
+
+_MANY = 1024
 
 
 def costs(shape: tuple[int, ...], points: int, dtype: jnp.dtype) -> dict[str, float]:
@@ -69,7 +73,9 @@ def evaluate(
             return jnp.where(known[None], values, jnp.nan if mode.fill else 0)
 
         size = matrix.block(*coeffs.shape) if name == "matrix" else kernel.BLOCK
-        return map_blocks(block, max(size // batch, 16), x, y)
+        if name != "matrix" and len(x) * batch >= _MANY:
+            block = functools.partial(isolated, block)
+        return map_blocks(block, len(coeffs), max(size // batch, 16), x, y)
 
     name = mode.kernel or _choose(coeffs.shape, len(x), coeffs.dtype)
     if name == "nufft" and mode.outside == "extrapolate":
