@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 
 T = TypeVar("T")
 
@@ -41,7 +42,12 @@ def require(
     time, when the value returned is used.
     """
     if traced(faults):
-        return eqx.error_if(value, faults != 0, message.format(count="some"))
+        # The check carries a scalar, as the value itself would be copied to the host.
+        ok = (
+            eqx.error_if(jnp.float32(1), faults != 0, message.format(count="some")) == 1
+        )
+        guard = lambda a: jnp.where(ok, a, jnp.nan) if eqx.is_inexact_array(a) else a
+        return jax.tree.map(guard, value)
     if faults:
         raise error(message.format(count=int(faults)))
     return value

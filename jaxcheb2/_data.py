@@ -121,14 +121,14 @@ def _audit_points(x: Array, y: Array, weights: Array | None) -> tuple[Array, ...
 @jax.jit
 def _audit_values(data: Data, ends: Array) -> tuple[Array, Array]:
     def count(
-        x: Array, y: Array, z: Array, weights: Array | None, eps: Any
+        x: Array, y: Array, z: Array, weights: Array | None, eps: Any, ends: Array
     ) -> tuple[Array, Array]:
         live = _live(x, y, weights)
         inside = contains(x, ends[0], eps) & contains(y, ends[1], eps)
         lost = ~jnp.isfinite(z) & jax.lax.expand_dims(live, range(z.ndim - live.ndim))
         return (live & ~inside).sum(), lost.sum()
 
-    return automatically(count)(*data)
+    return automatically(count)(*data, ends)
 
 
 def audit(

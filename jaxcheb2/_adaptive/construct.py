@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 from .._checks import ConvergenceError, require, require_room, staging, traced
 from .._inputs import default_float
 from .._kernels.rectangle import nodes
+from .._kernels.sharding import automatically
 from .._kernels.transform import resize, to_coeffs
 from . import eager, staged
 from .options import Options, unresolvable
@@ -60,7 +61,8 @@ def _run_padded(
         f = functools.partial(program.at, consts)
         coeffs, report = _run_eagerly(f, Program(f), ends, options)
         return coeffs, jax.tree.map(jnp.asarray, report)
-    verdict, samples, finite = staged.refine(program, consts, ends, options)
+    refine = lambda consts, ends: staged.refine(program, consts, ends, options)
+    verdict, samples, finite = automatically(refine)(consts, ends)
     n, m = verdict.degree
     return require(
         (

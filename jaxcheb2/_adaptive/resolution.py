@@ -13,9 +13,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._kernels.algebra import needed_degree
-from .._kernels.basis import einsum, vandermonde
+from .._kernels.basis import einsum, rotate
 from .._kernels.interval import half_width
-from .._kernels.transform import coeffs_along, resize, to_coeffs, to_values, values_along
+from .._kernels.transform import (
+    coeffs_along,
+    resize,
+    to_coeffs,
+    to_values,
+    values_along,
+)
 
 # Where f is checked off the grid: at fixed angles, over π, that no grid contains, and at
 # these offsets, in grid steps, from the place where the series looks worst.
@@ -25,8 +31,12 @@ _FIXED = np.array(
         [0.1721, 0.3294, 0.4707, 0.5902, 0.7261, 0.9189],
     ]
 )
-_OFFSETS = np.array([-1.43, -0.46, 0.53, 1.58])
+_OFFSETS = -1.43, -0.46, 0.53, 1.58
 PROBES = 1 + len(_OFFSETS) + _FIXED.shape[1]
+
+
+# No relative error above this is put down to rounding, however steep f is.
+_WORST_NOISE = 2.0**-8
 
 
 class Survey(NamedTuple):
@@ -35,6 +45,7 @@ class Survey(NamedTuple):
     resolved: Bool[Array, " 2"]
     degree: Int[Array, " 2"]
     probes: Float[Array, "2 probes"]  # The first of each axis is on the grid.
+    blur: Float[Array, " 2"]  # The rounding error of a point, on [-1, 1].
     scale: Float[Array, " k"]  # The largest |f|.
     dropped: Float[Array, " k"]  # A bound on what truncating to `degree` loses.
     allowance: Float[Array, " k"]  # The error that the tolerance and rounding excuse.
@@ -108,7 +119,7 @@ def _judge(
     expected = noise * jnp.sqrt(jnp.maximum(length, 1))
     trusted = noise * jnp.where(n == top, jnp.maximum(length, 4), length) ** 3
     plateau = flat & (tail <= trusted) & (ripple.max(1) <= eps ** (2 / 3))
-    rounding = plateau | (tail <= jnp.minimum(expected, 2.0**-8))
+    rounding = plateau | (tail <= jnp.minimum(expected, _WORST_NOISE))
     resolved = rounding | (tail <= tol / 8)
 
     floor = jnp.where(rounding | (resolved & flat), 2 * last, 0)
@@ -119,7 +130,7 @@ def _judge(
 
     output = tail.argmax()
     peak = jnp.round(ripple[output].argmax() * n / (size - 1))
-    along = ((peak + _OFFSETS) / n).astype(profile.dtype)
+    along = (peak.astype(profile.dtype) + jnp.array(_OFFSETS, profile.dtype)) / n
     height = jnp.where(rounding, tail, 0)
     return resolved.all(), degree, dropped, height, along, spectrum.place[output]
 
@@ -139,17 +150,22 @@ def survey(
     values, tol = values / unit[:, None, None], jnp.maximum(rtol, atol / unit)
     x, y = _spectrum(values.mT, grid[0], pad), _spectrum(values, grid[1], pad)
     # Rounding changes f by eps·|f|, and moves x by eps·|x|, which f's slope magnifies.
-    reach = (abs(ends).max(1) / abs(half_width(ends))).astype(scale.dtype)
-    noise = jnp.finfo(scale.dtype).eps * (2 + reach[0] * x.slope + reach[1] * y.slope)
+    eps = jnp.finfo(scale.dtype).eps
+    blur = eps * (abs(ends).max(1) / abs(half_width(ends))).astype(scale.dtype)
+    noise = 2 * eps + blur[0] * x.slope + blur[1] * y.slope
     both = jax.tree.map(lambda *parts: jnp.stack(parts), x, y)
     judge = jax.vmap(_judge, (0, 0, 0, None, None))
-    resolved, degree, dropped, plateau, along, across = judge(both, grid, top, noise, tol)
+    resolved, degree, dropped, plateau, along, across = judge(
+        both, grid, top, noise, tol
+    )
     angles = jnp.concatenate([across[::-1, None], along, _FIXED.astype(scale.dtype)], 1)
     # One bad sample spreads over all coefficients, an eighth of it in the tail.
-    excused = jnp.minimum(4 * noise + 16 * plateau.sum(0), 2.0**-5)
+    excused = jnp.minimum(4 * noise + 16 * plateau.sum(0), 8 * _WORST_NOISE)
     allowance = jnp.maximum(rtol * scale, atol) + excused * scale
     probes = -jnp.cos(np.pi * angles)
-    return Survey(resolved, degree, probes, scale, dropped.sum(0) * scale, allowance)
+    return Survey(
+        resolved, degree, probes, blur, scale, dropped.sum(0) * scale, allowance
+    )
 
 
 def _sparsify(
@@ -159,6 +175,15 @@ def _sparsify(
     small = jnp.where(abs(coeffs) <= floor[:, None, None], coeffs, 0)
     change = abs(to_values(small, (small.shape[1] - 1, small.shape[2] - 1))).max((1, 2))
     return coeffs - small * (change <= found.allowance / 12)[:, None, None]
+
+
+def _with_slopes(
+    u: Float[Array, " probes"], size: int
+) -> Float[Array, "size 2*probes"]:
+    """T_k at the points, and beside it T_k' = k U_{k-1}."""
+    k = jnp.arange(size, dtype=np.int32)[:, None]
+    cos, sin = rotate(u[None], k, size)
+    return jnp.concatenate([cos, k * sin], 1)
 
 
 @jax.jit
@@ -187,11 +212,18 @@ def conclude(
     thin = lambda coeffs: _sparsify(coeffs, floor, found)
     coeffs = jax.lax.cond(found.resolved.all(), thin, lambda coeffs: coeffs, coeffs)
 
-    tables = vandermonde(found.probes[0], n), vandermonde(found.probes[1], m)
-    errors = abs(einsum("kij,ia,jb->kab", coeffs, *tables) - probed)
+    tables = _with_slopes(found.probes[0], n), _with_slopes(found.probes[1], m)
+    table = einsum("kij,ia,jb->kab", coeffs, *tables)
+    errors = abs(table[:, :PROBES, :PROBES] - probed)
+    # Near an edge f can be far steeper than on average, and so far noisier.
+    slopes = table[:, PROBES:, :PROBES], table[:, :PROBES, PROBES:]
+    steep = (abs(slopes[0]) * found.blur[0] + abs(slopes[1]) * found.blur[1]).max(
+        (1, 2)
+    )
+    allowance = found.allowance + jnp.minimum(steep, found.scale * _WORST_NOISE)
     error = jnp.maximum(errors.max(), found.dropped.max())
     # An error on a line of the grid shows which axis is at fault.
-    over = lambda errors, share: ~(errors <= share * found.allowance[:, None]).all()
+    over = lambda errors, share: ~(errors <= share * allowance[:, None]).all()
     passed = ~over(errors.max(2), 1)
     blamed = jnp.stack([over(errors[:, :, 0], 0.5), over(errors[:, 0], 0.5)])
     return Verdict(coeffs, degree, error, passed, ~passed & (blamed | ~blamed.any()))

@@ -88,7 +88,9 @@ class Sampler:
         self, grid: Callable[..., Array], x: np.ndarray, y: np.ndarray, tile: int
     ) -> np.ndarray:
         side = _LARGE_TILE if min(len(x), len(y)) >= _LARGE_TILE - 1 else tile
-        padded = (z.take(np.arange(len(z) + -len(z) % side), mode="clip") for z in (x, y))
+        padded = (
+            z.take(np.arange(len(z) + -len(z) % side), mode="clip") for z in (x, y)
+        )
         xs, ys = (z.astype(default_float()).reshape(-1, side) for z in padded)
         rows = []
         for index, row in enumerate(xs):

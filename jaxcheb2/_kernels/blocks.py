@@ -53,7 +53,10 @@ def _loop(step: Callable[..., Any], state: Any, lanes: list[Array], size: int) -
 
 
 def map_blocks(
-    f: Callable[..., Float[Array, "outputs block"]], outputs: int, size: int, *arrays: Float[Array, " points"]
+    f: Callable[..., Float[Array, "outputs block"]],
+    outputs: int,
+    size: int,
+    *arrays: Float[Array, " points"],
 ) -> Float[Array, "outputs points"]:
     """Apply a pointwise `f`, to `size` points of each lane at a time."""
     if arrays[0].shape[-1] <= size:

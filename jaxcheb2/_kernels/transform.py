@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
+from .basis import einsum
+
 # Up to this many values the complex `fft2` is as fast as the real-input form.
 _SMALL_GRID = 33 * 33
 
@@ -49,6 +51,15 @@ def _mirror(array: Inexact[Array, "..."], axis: int) -> Inexact[Array, "..."]:
     return jnp.concatenate([array, jnp.flip(inner, axis)], axis)
 
 
+def _may_be_sharded(degree: int) -> bool:
+    """Whether to write the DFT as a matrix product.
+
+    XLA gathers a sharded batch on every device for an FFT, but not for a product, which
+    up to this degree costs about as much.
+    """
+    return degree <= 256 and jax.device_count() > 1
+
+
 def _cosine_sums(array: Inexact[Array, "..."], axis: int) -> Inexact[Array, "..."]:
     """The DFT of the even extension along one axis, by the real-input FFT."""
     if array.shape[axis] == 1:
@@ -56,14 +67,21 @@ def _cosine_sums(array: Inexact[Array, "..."], axis: int) -> Inexact[Array, "...
     if jnp.iscomplexobj(array):
         parts = (_cosine_sums(part, axis) for part in (array.real, array.imag))
         return jax.lax.complex(*parts)
-    last = jnp.moveaxis(array, axis, -1)
-    return jnp.moveaxis(jnp.fft.rfft(_mirror(last, -1)).real, -1, axis)
+    last, n = jnp.moveaxis(array, axis, -1), array.shape[axis] - 1
+    if _may_be_sharded(n):
+        k = np.arange(n + 1)
+        cosines = -points(n)[abs((np.outer(k, k) + n) % (2 * n) - n)]
+        cosines[1:-1] *= 2
+        sums = einsum("...j,jk->...k", last, cosines.astype(array.dtype))
+    else:
+        sums = jnp.fft.rfft(_mirror(last, -1)).real
+    return jnp.moveaxis(sums, -1, axis)
 
 
 def _cosine_sums_2d(array: Inexact[Array, "*out n m"]) -> Inexact[Array, "*out n m"]:
     """The DFT of the even extension along the last two axes."""
     n, m = array.shape[-2:]
-    if min(n, m) == 1 or (math.prod(array.shape) > _SMALL_GRID):
+    if min(n, m) == 1 or math.prod(array.shape) > _SMALL_GRID or _may_be_sharded(n):
         return _cosine_sums(_cosine_sums(array, -1), -2)
     sums = jnp.fft.fft2(_mirror(_mirror(array, -1), -2))[..., :n, :m]
     return sums if jnp.iscomplexobj(array) else sums.real

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .basis import einsum
-from .interval import from_unit
+from .interval import from_unit, half_width
 from .jets import at, gradient, jet_at, jet_coeffs
 from .subdivision import Boxes, Decision, busier_axis, enclose, search
 
@@ -57,7 +57,9 @@ def _record(found: _Found, box: Float[Array, "2 2"]) -> _Found:
     def absorb(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         boxes, count, box, _, index = carry
         other = boxes[..., index]
-        box = jnp.stack([jnp.minimum(box, other)[:, 0], jnp.maximum(box, other)[:, 1]], 1)
+        box = jnp.stack(
+            [jnp.minimum(box, other)[:, 0], jnp.maximum(box, other)[:, 1]], 1
+        )
         # The last box fills the gap.
         boxes = boxes.at[..., index].set(boxes[..., count - 1])
         boxes = boxes.at[..., count - 1].set(np.nan)
@@ -83,7 +85,7 @@ def _nonlinear(models: Float[Array, "*b d d"]) -> Float[Array, "*b d d"]:
 
 
 def _shrink(
-    models: Float[Array, "b 2 d d"], noise: Float[Array, " 2"]
+    models: Float[Array, "b 2 d d"], noise: Float[Array, "b 2"]
 ) -> tuple[Float[Array, "b 2 2"], Bool[Array, " b"]]:
     """The part of each box that can hold a zero, and whether there is any."""
     # Four series vanish at a common zero: the two, and the combinations of them that
@@ -98,7 +100,7 @@ def _shrink(
     )
     rows = sum(mix[:, :, f, None, None] * models[:, None, f] for f in (0, 1))
     rows = jnp.asarray(rows)
-    remainder = _nonlinear(rows).sum((2, 3)) + (abs(mix) * noise[None, None]).sum(-1)
+    remainder = _nonlinear(rows).sum((2, 3)) + (abs(mix) * noise[:, None]).sum(-1)
     # Each gives |c + a u + b v| ≤ remainder, and so bounds u, and v.
     c, a = rows[..., 0, 0, None], jnp.stack([rows[..., 1, 0], rows[..., 0, 1]], -1)
     radius = remainder[..., None] + abs(a[..., ::-1])
@@ -113,8 +115,16 @@ def _shrink(
 def _examine(
     found: _Found, boxes: Boxes, noise: Float[Array, " 2"]
 ) -> tuple[_Found, Decision]:
+    # A box's own place is rounded too, which matters where the series is steep.
+    eps = jnp.finfo(noise.dtype).eps
+    blur = 2 * eps / jnp.maximum(half_width(boxes.ends), eps)
+    slopes = (
+        boxes.models[..., 1, 0] * blur[:, :1],
+        boxes.models[..., 0, 1] * blur[:, 1:],
+    )
+    noise = noise[None] + abs(slopes[0]) + abs(slopes[1])
     part, possible = _shrink(boxes.models, noise)
-    excess = _nonlinear(boxes.models) / noise[None, :, None, None]
+    excess = _nonlinear(boxes.models) / noise[..., None, None]
     linear = (excess.sum((2, 3)) <= 0.5).all(1)
     final = possible & linear & boxes.real
     (order,) = jnp.nonzero(final, size=len(final))

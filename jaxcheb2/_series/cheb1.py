@@ -64,6 +64,9 @@ class Cheb1(eqx.Module):
     def _ends(self) -> Float[Array, " 2"]:
         return ends_of(self._domain, precision(self.coeffs))[0]
 
+    def __hash__(self) -> int:
+        return id(self)  # Arrays have no hash, and `jax.jit(p)` needs one.
+
     def __repr__(self) -> str:
         return describe(self)
 

@@ -146,6 +146,9 @@ class Cheb2(eqx.Module):
     def _with(self, coeffs: Array) -> "Cheb2":
         return Cheb2(coeffs, self._domain, outside=self.outside)
 
+    def __hash__(self) -> int:
+        return id(self)  # Arrays have no hash, and `jax.jit(p)` needs one.
+
     def __repr__(self) -> str:
         return describe(self)
 

@@ -16,13 +16,12 @@ from jaxtyping import Array, Float
 from ..basis import recurrence, rotate
 from ..transform import resize
 
-BLOCK = 2**17
-TERMS_PER_PASS = 320
+_TERMS_PER_PASS = 320
 
 
 def passes(n: int, m: int) -> tuple[int, int]:
     """How many passes n rows of m terms take, and the rows in each."""
-    count = -(-n // max(TERMS_PER_PASS // (m + 2), 1))
+    count = -(-n // max(_TERMS_PER_PASS // (m + 2), 1))
     return count, -(-n // count)
 
 

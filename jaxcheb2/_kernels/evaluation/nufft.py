@@ -20,7 +20,6 @@ from ..blocks import isolated
 from ..transform import fast_size
 from . import window
 
-BLOCK = 2**17
 # The scatter of the transpose is quickest while its patches fit the first-level cache.
 _SCATTER = 64
 
@@ -89,7 +88,10 @@ def _stencil(
 
 
 def _interpolate(
-    size: tuple[int, ...], table: Float[Array, "rows columns"], u: Float[Array, " p"], v: Float[Array, " p"]
+    size: tuple[int, ...],
+    table: Float[Array, "rows columns"],
+    u: Float[Array, " p"],
+    v: Float[Array, " p"],
 ) -> Float[Array, " p"]:
     (i, across), (j, along) = _stencil(u, size[0]), _stencil(v, size[1])
     flat, columns = table.ravel(), table.shape[1]
@@ -100,7 +102,9 @@ def _interpolate(
     # XLA fuses these into a vector loop, which it does not for a gather of patches.
     def entry(a: int, b: int) -> Float[Array, " p"]:
         view = jax.lax.slice(flat, [a * columns + b], [a * columns + b + span])
-        return view.at[corner].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return view.at[corner].get(
+            mode="promise_in_bounds", wrap_negative_indices=False
+        )
 
     def weighted(weights: list[Array], term: Callable[[int], Array]) -> Array:
         products = [w * term(index) for index, w in enumerate(weights)]

@@ -2,6 +2,8 @@
 
 import functools
 import math
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,42 +15,64 @@ from . import fused, matrix, nufft, window
 from .mode import Mode, defined, locate
 
 
+_KERNELS: dict[str, Any] = {"fused": fused, "matrix": matrix, "nufft": nufft}
+
+# Below this many points in all, compiling an unrolled kernel costs more than it saves.
 _MANY = 1024
+# XLA shares a fused loop among threads only from about this many points.
+_BLOCK = 2**17
+# Up to this many terms, unrolling is cheap, and so is the fused transpose.
+_TINY = 64
 
 
-def costs(shape: tuple[int, ...], points: int, dtype: jnp.dtype) -> dict[str, float]:
+def _costs(shape: tuple[int, ...], points: int, dtype: jnp.dtype) -> dict[str, float]:
     """Each kernel's estimated time in nanoseconds, for shape = (k, n, m) with n ≥ m.
 
     The constants are empirical: they fit the kernel benchmark on two x86 cores.
     """
     k, n, m = shape
-    width = window.width(dtype)
-    patch = min(n, width) * min(m, width)
-    table = math.prod(2 * size if size > width else size for size in (n, m))
-    stencils = (n > width) + (m > width)
-    count, height = fused.passes(n, m)
-    return {
-        "fused": k * points * count * (1 + 0.03 * (height + 1) * (m + 2))
-        + (0 if m <= 64 else math.inf),
-        "matrix": points * (0.9 * (n + k * m) + 0.025 * k * n * m),
-        "nufft": k * (points * (0.25 * patch + 10 * stencils) + 20 * table + 3e4),
-    }
+    width, word = window.width(dtype), dtype.itemsize / 8
+    costs = {"matrix": word * points * (1.1 * n + 1.3 * k * m + 0.022 * k * n * m)}
+    if m <= 64:
+        count, height = fused.passes(n, m)
+        each = 0.024 * (height + 1) * (m + 2) + (3 if count > 1 else 1)
+        costs["fused"] = word * k * points * count * each
+    if n > width:
+        gathers = 0.27 * width * min(m, width) if m > width else 0.5 * width * m
+        table = 2 * n * (2 * m if m > width else m)
+        costs["nufft"] = k * (points * (gathers + 6 * word) + 16 * word * table + 1e5)
+    return costs
 
 
-def _choose(shape: tuple[int, ...], points: int, dtype: jnp.dtype) -> str:
-    estimates = costs(shape, points, dtype)
-    if points < 1024 and shape[1] * shape[2] > 64:
-        return "matrix"
-    return min(estimates, key=estimates.__getitem__)
+def choose(shape: tuple[int, ...], points: int, batch: int, dtype: jnp.dtype) -> str:
+    """The kernel for `batch` problems, each with that many points."""
+    if points * batch < _MANY:
+        return "fused" if shape[1] * shape[2] <= _TINY else "matrix"
+    costs = _costs(shape, points, dtype)
+    return min(costs, key=costs.__getitem__)
 
 
 def _choose_transpose(shape: tuple[int, ...], points: int, dtype: jnp.dtype) -> str:
-    estimates = costs(shape, points, dtype)
-    return "nufft" if 2.5 * estimates["nufft"] < estimates["matrix"] else "matrix"
+    if shape[1] * shape[2] <= _TINY and points >= _MANY:
+        return "fused"
+    # A scatter costs about three gathers.
+    costs = _costs(shape, points, dtype)
+    return "nufft" if 3 * costs.get("nufft", math.inf) < costs["matrix"] else "matrix"
 
 
-def _in_square(x: Array, y: Array, ends: Array) -> Array:
-    return (contains(x, ends[0], 0) & contains(y, ends[1], 0)).all()
+def _run(
+    kernel: Callable[[str], Array],
+    name: str,
+    x: Array,
+    y: Array,
+    ends: Array,
+    mode: Mode,
+) -> Array:
+    """Run a kernel, but not the NUFFT if there is something to extrapolate."""
+    if name != "nufft" or mode.outside != "extrapolate":
+        return kernel(name)
+    inside = (contains(x, ends[0], 0) & contains(y, ends[1], 0)).all()
+    return jax.lax.cond(inside, lambda: kernel("nufft"), lambda: kernel("matrix"))
 
 
 def evaluate(
@@ -64,25 +88,20 @@ def evaluate(
         return evaluate(coeffs.mT, y, x, ends[::-1], mode, batch)
 
     def run(name: str) -> Float[Array, "k p"]:
-        kernel = {"fused": fused, "matrix": matrix, "nufft": nufft}[name]
-        series = kernel.evaluator(coeffs)
+        series = _KERNELS[name].evaluator(coeffs)
 
         def block(x: Array, y: Array) -> Array:
             values = series(locate(x, ends[0], mode), locate(y, ends[1], mode))
             known = defined(x, ends[0], mode) & defined(y, ends[1], mode)
             return jnp.where(known[None], values, jnp.nan if mode.fill else 0)
 
-        size = matrix.block(*coeffs.shape) if name == "matrix" else kernel.BLOCK
+        size = matrix.block(*coeffs.shape) if name == "matrix" else _BLOCK
         if name != "matrix" and len(x) * batch >= _MANY:
             block = functools.partial(isolated, block)
         return map_blocks(block, len(coeffs), max(size // batch, 16), x, y)
 
-    name = mode.kernel or _choose(coeffs.shape, len(x), coeffs.dtype)
-    if name == "nufft" and mode.outside == "extrapolate":
-        return jax.lax.cond(
-            _in_square(x, y, ends), lambda: run("nufft"), lambda: run("matrix")
-        )
-    return run(name)
+    name = mode.kernel or choose(coeffs.shape, len(x), batch, coeffs.dtype)
+    return _run(run, name, x, y, ends, mode)
 
 
 def moments(
@@ -100,21 +119,18 @@ def moments(
     shape = (len(weights), *size)
 
     def run(name: str) -> Float[Array, "k n m"]:
-        kernel = {"matrix": matrix, "nufft": nufft}[name]
-        zero, add, finish = kernel.accumulator(shape, weights.dtype)
+        zero, add, finish = _KERNELS[name].accumulator(shape, weights.dtype)
 
         def step(total: Array, fresh: Array, w: Array, x: Array, y: Array) -> Array:
             known = fresh & defined(x, ends[0], mode) & defined(y, ends[1], mode)
             u, v = locate(x, ends[0], mode), locate(y, ends[1], mode)
             return add(total, jnp.where(known[None], w, 0), u, v)
 
-        block = matrix.block(*shape) if name == "matrix" else 2048
+        block = {"fused": _BLOCK, "matrix": matrix.block(*shape), "nufft": 2048}[name]
         lanes = fold_blocks(step, zero, max(block // batch, 16), weights, x, y)
         return jax.vmap(finish)(lanes).sum(0)
 
     name = mode.kernel or _choose_transpose(shape, len(x), weights.dtype)
-    if name == "nufft" and mode.outside == "extrapolate":
-        return jax.lax.cond(
-            _in_square(x, y, ends), lambda: run("nufft"), lambda: run("matrix")
-        )
-    return run("nufft" if name == "nufft" else "matrix")
+    if name == "fused" and size[0] * size[1] > _TINY:
+        name = "matrix"
+    return _run(run, name, x, y, ends, mode)

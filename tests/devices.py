@@ -1,0 +1,87 @@
+"""Run by test_sharding.py, in processes that have four CPU devices between them."""
+
+import re
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import AxisType, NamedSharding
+from jax.sharding import PartitionSpec as P
+
+import jaxcheb2 as jc
+from tests.helpers import SQUARE, close, random_series, scatter
+
+COUNT = 4 * 5003
+
+
+def check(mesh, name, f, *arrays, eps_multiple=100):
+    """f gives the same sharded as whole, and moves nothing as long as one shard."""
+    expected = jax.jit(f)(*arrays)
+    sharding = NamedSharding(mesh, P("i"))
+    sharded = [
+        jax.make_array_from_callback(a.shape, sharding, a.__getitem__) for a in arrays
+    ]
+    compiled = jax.jit(f).lower(*sharded).compile()
+    collective = (
+        r"= (.*?) (?:all-gather|all-to-all|all-reduce|collective-permute)(?:-start)?\("
+    )
+    for types in re.findall(collective, compiled.as_text()):
+        for shape in re.findall(r"\[([\d,]+)\]", types):
+            assert np.prod(eval(f"[{shape}]")) < arrays[0].size // 4, (name, types)
+    for actual, whole in zip(
+        *map(jax.tree.leaves, (compiled(*sharded), expected)), strict=True
+    ):
+        for shard in actual.addressable_shards:
+            close(
+                shard.data,
+                np.asarray(whole)[shard.index],
+                eps_multiple,
+                np.abs(whole).max(),
+            )
+    print("ok", name)
+
+
+def main(kind, process=None, port=None):
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_num_cpu_devices", 4 if process is None else 2)
+    if process is not None:
+        address = f"127.0.0.1:{port}"
+        jax.distributed.initialize(
+            address, 2, int(process), coordinator_bind_address=address
+        )
+    mesh = jax.make_mesh((4,), ("i",), (AxisType[kind],))
+    x, y = scatter(count=COUNT)
+
+    for degree in (5, 4), (60, 60):
+        coeffs = np.asarray(random_series(0, degree).coeffs)
+        loss = lambda c, x, y: (jc.Cheb2(c)(x, y) ** 2).sum()
+        both = lambda x, y, c=coeffs, loss=loss: (
+            jc.Cheb2(c)(x, y),
+            jax.grad(loss, (0, 1))(c, x, y),
+        )
+        check(mesh, f"evaluate {degree}", both, x, y)
+
+    z = np.sin(x + y)
+    check(mesh, "fit", lambda *data: jc.fit(*data, 4).coeffs, x, y, z)
+    corner = lambda x, y, z: jc.fit(x, y, z, 4, ((-1, 7), (-1, 7)))(x, y)
+    check(mesh, "fit by QR", corner, x, y, z, eps_multiple=1e4)
+
+    a = np.linspace(0, 3, 64)
+    wave = lambda a: lambda x, y: jnp.cos(a * x * y)
+    check(
+        mesh,
+        "interpolate",
+        jax.vmap(lambda a: jc.interpolate(wave(a), 20, SQUARE).coeffs),
+        a,
+    )
+    check(
+        mesh,
+        "approximate",
+        jax.vmap(lambda a: jc.approximate(wave(a), pad_to=30).integral()),
+        a,
+    )
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

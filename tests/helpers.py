@@ -1,0 +1,65 @@
+import jax
+import numpy as np
+from hypothesis import strategies as st
+from numpy.polynomial import chebyshev
+
+import jaxcheb2 as jc
+
+SQUARE = ((-1.0, 1.0), (-1.0, 1.0))
+UNIT = ((0.0, 1.0), (0.0, 1.0))
+SKEW = ((0.5, 2.0), (3.0, -1.0))  # Off centre, and descending in y.
+
+
+def close(actual, expected, eps_multiple, scale=None):
+    """Assert agreement to a multiple of eps, relative to the largest expected value."""
+    actual, expected = np.asarray(actual), np.asarray(expected)
+    assert expected.ndim == 0 or actual.shape == expected.shape
+    scale = np.abs(expected).max() if scale is None else scale
+    error, eps = np.abs(actual - expected).max(), float(np.finfo(actual.dtype).eps)
+    assert error <= eps_multiple * eps * scale, f"{error / (eps * scale):.3g} eps"
+
+
+def reference(p, x, y):
+    """p at the points, by NumPy in extended precision."""
+    u, v = (
+        (2 * np.asarray(z, np.longdouble) - a - b) / (np.longdouble(b) - a)
+        for z, (a, b) in zip(np.broadcast_arrays(x, y), p.domain, strict=True)
+    )
+    return chebyshev.chebval2d(
+        u, v, np.moveaxis(np.asarray(p.coeffs), (-2, -1), (0, 1))
+    )
+
+
+def scatter(domain=SQUARE, count=200, seed=1):
+    """Random points in the working precision, with the corners and some near edges."""
+    rng = np.random.default_rng(seed)
+    t = np.concatenate(
+        [[[0, 0, 1, 1], [0, 1, 0, 1]], rng.beta(0.6, 0.6, (2, count - 4))], 1
+    )
+    dtype = jax.dtypes.canonicalize_dtype(float)
+    return [
+        (a * (1 - s) + b * s).astype(dtype) for s, (a, b) in zip(t, domain, strict=True)
+    ]
+
+
+def random_series(seed, degree=(5, 4), domain=SKEW, shape=()):
+    size = (*shape, degree[0] + 1, degree[1] + 1)
+    return jc.Cheb2(np.random.default_rng(seed).normal(size=size), domain)
+
+
+def series(degree=(5, 4), shape=()):
+    """A hypothesis strategy. The degree is fixed, so that examples share compiled code."""
+    scaled = lambda seed, power: random_series(seed, degree, shape=shape) * 10.0**power
+    return st.builds(scaled, st.integers(0, 2**32), st.integers(-6, 6))
+
+
+def size(p):
+    """A bound on |p|, and the scale of its rounding errors."""
+    return float(np.abs(p.coeffs).sum((-2, -1)).max())
+
+
+def siam(x, y, xp=jax.numpy):
+    """Problem 4 of Trefethen's SIAM 100-digit challenge."""
+    sin, exp = xp.sin, xp.exp
+    waves = exp(sin(50 * x)) + sin(60 * exp(y)) + sin(70 * sin(x)) + sin(sin(80 * y))
+    return waves - sin(10 * (x + y)) + (x**2 + y**2) / 4

@@ -1,0 +1,119 @@
+import io
+import zipfile
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+
+import jaxcheb2 as jc
+from tests.helpers import SKEW, close, random_series
+
+DATA = Path(__file__).parent / "data"
+
+
+@pytest.fixture
+def path(tmp_path):
+    jc.save(tmp_path / "series", random_series(0))
+    return tmp_path / "series"
+
+
+def rewrite(path, **changes):
+    with np.load(path) as file:
+        arrays = dict(file) | changes
+    with path.open("wb") as file:
+        np.savez(file, **{name: a for name, a in arrays.items() if a is not None})
+
+
+@pytest.mark.parametrize("kind", ["float32", "float64", "complex64", "complex128"])
+@pytest.mark.parametrize("degree", [2, 60])
+def test_round_trip_is_bit_for_bit(path, kind, degree):
+    coeffs = np.zeros((2, degree + 1, degree + 1), kind)
+    coeffs[1, :2, :3] = [[-0.0, np.nan, 1 / 3], [np.inf, 1e-44, -2]]
+    jc.save(path, jc.Cheb2(coeffs, ((0.1, 1 / 3), (5, -2)), outside="clip"))
+    p = jc.load(path)
+    assert (p.coeffs.shape, p.coeffs.dtype) == (coeffs.shape, kind)
+    assert np.asarray(p.coeffs).tobytes() == coeffs.tobytes()
+    assert (p.domain, p.outside) == (((0.1, 1 / 3), (5, -2)), "clip")
+    with np.load(path, allow_pickle=False) as file:
+        assert ("indices" in file) == (degree == 60)
+
+
+def test_version_1_files_still_open():
+    dense, sparse = (
+        jc.load(DATA / "version1-dense.npz"),
+        jc.load(DATA / "version1-sparse.npz"),
+    )
+    assert eqx.tree_equal(
+        dense, jc.Cheb2([[1, 2, 3], [4, 5, 0.1]], SKEW, outside="clip")
+    )
+    expected = np.zeros((2, 21, 31), np.complex64)
+    expected[0, 0, 0], expected[1, 20, 7] = 1, 2 - 3j
+    assert eqx.tree_equal(sparse, jc.Cheb2(expected))
+
+
+def test_loading_float64_in_float32_warns(path):
+    with jax.enable_x64(False), pytest.warns(UserWarning, match="precision is lost"):
+        p = jc.load(path)
+    close(p.coeffs, random_series(0).coeffs, 1)
+
+
+def test_a_failed_save_leaves_the_old_file(path, monkeypatch):
+    def fail(file, **_):
+        file.write(b"half")
+        raise OSError("disk full")
+
+    before = path.read_bytes()
+    monkeypatch.setattr(np, "savez", fail)
+    with pytest.raises(OSError, match="disk full"):
+        jc.save(path, random_series(1))
+    assert path.read_bytes() == before
+    assert list(path.parent.iterdir()) == [path]
+
+
+def test_damage_is_an_error_or_harmless(path):
+    whole, original = path.read_bytes(), jc.load(path)
+    for i in range(0, len(whole), 7):
+        path.write_bytes(whole[:i])
+        with pytest.raises(ValueError, match="truncated"):
+            jc.load(path)
+        path.write_bytes(whole[:i] + bytes([whole[i] ^ 0x55]) + whole[i + 1 :])
+        try:
+            outcome = jc.load(path)
+        except ValueError as error:
+            outcome = str(error)
+        assert (
+            "damaged" in outcome
+            if isinstance(outcome, str)
+            else eqx.tree_equal(outcome, original)
+        )
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"format": None}, "not written by jaxcheb2"),
+        ({"version": 2, "shape": None}, "newer format version 2"),
+        ({"shape": [10**6, 10**6]}, "impossible size"),
+        ({"shape": [5, 6]}, "not as declared"),
+        ({"coeffs": np.array([print], object)}, "wrong type"),
+        ({"coeffs": None, "indices": np.uint32([30]), "values": [1.0]}, "indices"),
+    ],
+)
+def test_foreign_newer_and_absurd_files(path, changes, message):
+    rewrite(path, **changes)
+    with pytest.raises(ValueError, match=message):
+        jc.load(path)
+
+
+def test_an_array_header_that_lies(path):
+    rewrite(path, coeffs=None)
+    header = io.BytesIO()
+    np.lib.format.write_array_header_1_0(
+        header, {"descr": "<f8", "fortran_order": False, "shape": (10**7, 10**7)}
+    )
+    with zipfile.ZipFile(path, "a") as archive:
+        archive.writestr("coeffs.npy", header.getvalue())
+    with pytest.raises(ValueError, match="impossible size"):
+        jc.load(path)
