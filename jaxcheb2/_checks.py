@@ -43,9 +43,10 @@ def require(
     """
     if traced(faults):
         # The check carries a scalar, as the value itself would be copied to the host.
-        ok = (
-            eqx.error_if(jnp.float32(1), faults != 0, message.format(count="some")) == 1
-        )
+        # Deriving the scalar from the value makes earlier checks on it fire first.
+        first = jax.tree.leaves(value)[:1]
+        token = jnp.isnan(first[0] if first else 0).any().astype(jnp.float32)
+        ok = eqx.error_if(token, faults != 0, message.format(count="some")) <= 1
         guard = lambda a: jnp.where(ok, a, jnp.nan) if eqx.is_inexact_array(a) else a
         return jax.tree.map(guard, value)
     if faults:

@@ -77,7 +77,7 @@ def _unstuff(size: int, n: Array, dtype: np.dtype) -> Float[Array, " size"]:
 
 
 def _in_tail(size: int, n: Array) -> Bool[Array, " size"]:
-    return jnp.arange(size) > n - jnp.maximum(n // 8, 4)
+    return jnp.arange(size) > n - jnp.maximum(n // 16, 4)
 
 
 def _spectrum(values: Inexact[Array, "k lines size"], n: Array, pad: int) -> _Spectrum:
@@ -116,11 +116,11 @@ def _judge(
     # Trefethen's rule, the higher the plateau, the longer it must be; the power 3 is
     # empirical. Where no finer grid is allowed, a low one gets the benefit of the doubt.
     length = n.astype(profile.dtype) / 32
-    expected = noise * jnp.sqrt(jnp.maximum(length, 1))
+    expected = noise * jnp.sqrt(jnp.maximum(length / 4, 1))
     trusted = noise * jnp.where(n == top, jnp.maximum(length, 4), length) ** 3
     plateau = flat & (tail <= trusted) & (ripple.max(1) <= eps ** (2 / 3))
     rounding = plateau | (tail <= jnp.minimum(expected, _WORST_NOISE))
-    resolved = rounding | (tail <= tol / 8)
+    resolved = rounding | (tail <= tol / 12)
 
     floor = jnp.where(rounding | (resolved & flat), 2 * last, 0)
     floor = jnp.maximum(floor, eps / jnp.sqrt(8 * length))
@@ -159,8 +159,8 @@ def survey(
         both, grid, top, noise, tol
     )
     angles = jnp.concatenate([across[::-1, None], along, _FIXED.astype(scale.dtype)], 1)
-    # One bad sample spreads over all coefficients, an eighth of it in the tail.
-    excused = jnp.minimum(4 * noise + 16 * plateau.sum(0), 8 * _WORST_NOISE)
+    # One bad sample spreads over all coefficients, a 16th of it in the tail.
+    excused = jnp.minimum(4 * noise + 32 * plateau.sum(0), 8 * _WORST_NOISE)
     allowance = jnp.maximum(rtol * scale, atol) + excused * scale
     probes = -jnp.cos(np.pi * angles)
     return Survey(

@@ -11,9 +11,12 @@ from jaxtyping import Array, Float, Int
 einsum = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
 
 
-def recurrence(u: Float[Array, "..."], size: int) -> list[Float[Array, "..."]]:
-    """T_0(u), ..., T_{size-1}(u), unrolled so that they fuse into their consumer."""
-    terms, twice = [jnp.ones_like(u), u], 2 * u
+def recurrence(u: Float[Array, "..."], size: int, start: tuple[Array, Array] | None = None) -> list[Float[Array, "..."]]:
+    """`size` successive T_k(u), from T_0 and T_1 or from the pair `start`.
+
+    They are unrolled, so that they fuse into their consumer.
+    """
+    terms, twice = list(start or (jnp.ones_like(u), u)), 2 * u
     while len(terms) < size:
         terms.append(twice * terms[-1] - terms[-2])
     return terms[:size]

@@ -12,6 +12,8 @@ from .basis import einsum
 
 # Up to this many values the complex `fft2` is as fast as the real-input form.
 _SMALL_GRID = 33 * 33
+# Beyond this many, lines are transformed a batch at a time, to save memory.
+_LARGE_GRID = 2**21
 
 
 def points(degree: int) -> Float[np.ndarray, " degree+1"]:
@@ -74,7 +76,12 @@ def _cosine_sums(array: Inexact[Array, "..."], axis: int) -> Inexact[Array, "...
         cosines[1:-1] *= 2
         sums = einsum("...j,jk->...k", last, cosines.astype(array.dtype))
     else:
-        sums = jnp.fft.rfft(_mirror(last, -1)).real
+        by_fft = lambda lines: jnp.fft.rfft(_mirror(lines, -1)).real
+        if last.size <= _LARGE_GRID:
+            sums = by_fft(last)
+        else:
+            lines, batch = last.reshape(-1, n + 1), max(_LARGE_GRID // (8 * n), 1)
+            sums = jax.lax.map(by_fft, lines, batch_size=batch).reshape(last.shape)
     return jnp.moveaxis(sums, -1, axis)
 
 

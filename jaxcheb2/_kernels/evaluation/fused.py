@@ -5,8 +5,10 @@ series. Compile time grows with the terms unrolled, so longer series take severa
 passes through the same loop.
 """
 
+import functools
 import math
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -25,48 +27,44 @@ def passes(n: int, m: int) -> tuple[int, int]:
     return count, -(-n // count)
 
 
-def _clenshaw(
-    rows: Float[Array, "k n m"], u: Float[Array, " p"], v: Float[Array, " p"]
-) -> tuple[Float[Array, "k p"], Float[Array, "k p"]]:
-    """(a, b) with Σ rows[i, j] T_{s+i}(u) T_j(v) = a T_s(u) + b T_{s+1}(u), for any s."""
-    n, m = rows.shape[1:]
-    twice, basis = 2 * u[None], recurrence(v[None], m)
-    terms = jnp.split(rows.reshape(-1, n * m), n * m, axis=1)
+def _dot(left: Sequence[Array], right: Sequence[Array]) -> Array:
+    """Σ left[i] right[i], with the first term, usually the largest, added last."""
+    products = [a * b for a, b in zip(left, right, strict=True)]
+    return functools.reduce(operator.add, [*products[1:], products[0]])
 
-    def row(i: int) -> Float[Array, "k p"]:
-        products = [terms[i * m + j] * basis[j] for j in range(m)]
-        return sum(products[-2::-1], start=products[-1])  # Small terms first.
 
-    b1 = b2 = jnp.zeros((len(rows), len(u)), u.dtype)
-    for i in range(n - 1, 0, -1):
-        b1, b2 = (row(i) - b2) + twice * b1, b1
-    return row(0) - b2, b1
+def _rows(coeffs: Float[Array, "n m"], v: Float[Array, " p"]) -> list[Array]:
+    """Each row's series in v."""
+    basis = recurrence(v, coeffs.shape[1])
+    return [_dot(jnp.unstack(row), basis) for row in jnp.unstack(coeffs)]
+
+
+def _series(
+    coeffs: Float[Array, "n m"], u: Float[Array, " p"], v: Float[Array, " p"]
+) -> Float[Array, " p"]:
+    n, m = coeffs.shape
+    count, height = passes(n, m)
+    if count == 1:
+        return _dot(recurrence(u, n), _rows(coeffs, v))
+    chunks = resize(coeffs, (count * height - 1, m - 1)).reshape(count, height, m)
+
+    def add_pass(i: Array, total: Float[Array, " p"]) -> Float[Array, " p"]:
+        # Tie the points to the pass. Otherwise XLA hoists their recurrences out of the
+        # loop, and reading those back costs more than computing them.
+        s, t = jnp.where(i < count, u, 0), jnp.where(i < count, v, 0)
+        chunk = count - 1 - i
+        cos, sin = rotate(s, chunk * height, n)
+        basis = recurrence(s, height, (cos, s * cos - (1 - s) * (1 + s) * sin))
+        return total + _dot(basis, _rows(chunks[chunk], t))
+
+    return jax.lax.fori_loop(0, count, add_pass, jnp.zeros_like(u))
 
 
 def evaluator(coeffs: Float[Array, "k n m"]) -> Callable[[Array, Array], Array]:
     """The function from points (u, v) to the k series' values."""
-    k, n, m = coeffs.shape
-    count, height = passes(n, m)
-    chunks = resize(coeffs, (count * height - 1, m - 1)).reshape(k, count, height, m)
-
-    def evaluate(u: Float[Array, " p"], v: Float[Array, " p"]) -> Float[Array, "k p"]:
-        if count == 1:
-            a, b = _clenshaw(coeffs, u, v)
-            return a + b * u[None]
-
-        def add_pass(i: Array, total: Float[Array, "k p"]) -> Float[Array, "k p"]:
-            chunk = count - 1 - i
-            # Tie the points to the pass. Otherwise XLA hoists their recurrences out of
-            # the loop, and reading those back costs more than computing them.
-            s, t = jnp.where(i < count, u, 0), jnp.where(i < count, v, 0)
-            a, b = _clenshaw(chunks[:, chunk], s, t)
-            cos, sin = rotate(s, chunk * height, n)
-            following = s * cos - (1 - s) * (1 + s) * sin
-            return total + (a * cos[None] + b * following[None])
-
-        return jax.lax.fori_loop(0, count, add_pass, jnp.zeros((k, len(u)), u.dtype))
-
-    return evaluate
+    if len(coeffs) == 1:
+        return lambda u, v: _series(coeffs[0], u, v)[None]
+    return functools.partial(jax.vmap(_series, (0, None, None)), coeffs)
 
 
 def accumulator(

@@ -21,8 +21,9 @@ def evaluator(coeffs: Float[Array, "k n m"]) -> Callable[[Array, Array], Array]:
     _, n, m = coeffs.shape
 
     def evaluate(u: Float[Array, " p"], v: Float[Array, " p"]) -> Float[Array, "k p"]:
-        along_v = einsum("kij,ip->kjp", coeffs, vandermonde(u, n))
-        return (along_v * vandermonde(v, m)[None]).sum(1)
+        terms = einsum("kij,ip->jkp", coeffs, vandermonde(u, n)) * vandermonde(v, m)[:, None]
+        # XLA's own sum over this axis is several times slower in float32.
+        return einsum("j,jkp->kp", jnp.ones(m, u.dtype), terms)
 
     return evaluate
 

@@ -8,14 +8,14 @@ stays in the Chebyshev basis. All points must lie in the square.
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..basis import recurrence
+from ..basis import recurrence, vandermonde
 from ..blocks import isolated
 from ..transform import fast_size
 from . import window
@@ -29,11 +29,9 @@ def _steps(size: int) -> int:
     return 2 * fast_size(size)
 
 
-def _horner(powers: Sequence[float] | np.ndarray, x: Array) -> Array:
-    total = jnp.full_like(x, powers[-1])
-    for coefficient in powers[-2::-1]:
-        total = total * x + float(coefficient)
-    return total
+def _horner(powers: Float[np.ndarray, "powers ..."], x: Array) -> Array:
+    *lower, top = powers.astype(x.dtype)
+    return functools.reduce(lambda total, c: total * x + c, lower[::-1], top)
 
 
 def _tabulate(coeffs: Float[Array, "k other size"]) -> Float[Array, "k fine other"]:
@@ -60,31 +58,40 @@ def _table(coeffs: Float[Array, "k n m"]) -> Float[Array, "k rows columns"]:
 def _arcsine(x: Float[Array, " p"]) -> Float[Array, " p"]:
     """arcsin for |x| ≤ ½, by its Taylor series, which vectorises where libm does not."""
     terms = range(1, jnp.finfo(x.dtype).nmant // 2 - 1)
-    powers = [math.comb(2 * k, k) / (4**k * (2 * k + 1)) for k in terms]
+    powers = np.array([math.comb(2 * k, k) / (4**k * (2 * k + 1)) for k in terms])
     return x + x * (x * x) * _horner(powers, x * x)
 
 
-def _stencil(
-    u: Float[Array, " p"], size: int
-) -> tuple[Int[Array, " p"], list[Float[Array, " p"]]]:
-    """Each point's first table entry along one axis, and the weights from there on."""
-    width = window.width(u.dtype)
-    if size <= width:
-        return jnp.zeros(u.shape, jnp.int32), recurrence(u, size)
+def _place(u: Float[Array, " p"], size: int) -> tuple[Int[Array, " p"], Float[Array, " p"]]:
+    """Each point's first table entry, and its place on [-1, 1] within its grid step."""
     # Measure the angle from the nearest of 0, π/2 and π, to keep its rounding small.
     steps, central = _steps(size), abs(u) <= 0.5
     angle = _arcsine(jnp.where(central, u, jnp.sqrt((1 - abs(u)) / 2)))
     position = angle * jnp.where(central, -1, jnp.where(u > 0, 2, -2)) * (steps / np.pi)
-    origin = jnp.where(central, steps // 2, jnp.where(u > 0, 0, steps))
+    origin = jnp.where(central, steps // 2, jnp.where(u > 0, 0, steps)).astype(np.int32)
     nearest = jnp.floor(position + 0.5)
-    s = 2 * (position - nearest)
+    return origin + nearest.astype(np.int32), 2 * (position - nearest)
+
+
+def _stencil(u: Float[Array, " p"], size: int) -> tuple[Int[Array, " p"], list[Array]]:
+    """Each point's first table entry along one axis, and the weights from there on."""
+    width = window.width(u.dtype)
+    if size <= width:
+        return jnp.zeros(u.shape, np.int32), recurrence(u, size)
+    start, s = _place(u, size)
     # The window is even, so mirror-image pieces share their even and odd parts.
-    halves = [
-        (_horner(piece[::2], s * s), s * _horner(piece[1::2], s * s))
-        for piece in window.pieces(width)
-    ]
-    weights = [a + b for a, b in halves] + [a - b for a, b in reversed(halves)]
-    return (origin + nearest.astype(jnp.int32)).astype(jnp.int32), weights
+    pieces = (np.trim_zeros(piece, "b") for piece in window.pieces(width).T[: width // 2])
+    halves = [(_horner(c[::2], s * s), s * _horner(c[1::2], s * s)) for c in pieces]
+    return start, [a + b for a, b in halves] + [a - b for a, b in reversed(halves)]
+
+
+def _stacked_stencil(u: Float[Array, " p"], size: int) -> tuple[Int[Array, " p"], Float[Array, "p width"]]:
+    """`_stencil` with the weights in one array, computed as one: stacking is slow."""
+    width = window.width(u.dtype)
+    if size <= width:
+        return jnp.zeros(u.shape, np.int32), vandermonde(u, size).T
+    start, s = _place(u, size)
+    return start, _horner(window.pieces(width)[:, None], s[:, None])
 
 
 def _interpolate(
@@ -143,10 +150,9 @@ def accumulator(
 
     def add(tables: Array, w: Float[Array, "k p"], u: Array, v: Array) -> Array:
         extra = (0, -len(u) % _SCATTER)
-        i, across = _stencil(jnp.pad(u, extra), shape[1])
-        j, along = _stencil(jnp.pad(v, extra), shape[2])
-        parts = [jnp.stack(part, 1) for part in ([i, j], across, along)]
-        parts.insert(1, jnp.pad(w.T, (extra, (0, 0))))
+        i, across = _stacked_stencil(jnp.pad(u, extra), shape[1])
+        j, along = _stacked_stencil(jnp.pad(v, extra), shape[2])
+        parts = jnp.stack([i, j], 1), jnp.pad(w.T, (extra, (0, 0))), across, along
         groups = tuple(part.reshape(-1, _SCATTER, part.shape[1]) for part in parts)
         return jax.lax.scan(scatter, tables, groups)[0]
 

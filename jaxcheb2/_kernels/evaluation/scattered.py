@@ -34,13 +34,12 @@ def _costs(shape: tuple[int, ...], points: int, dtype: jnp.dtype) -> dict[str, f
     width, word = window.width(dtype), dtype.itemsize / 8
     costs = {"matrix": word * points * (1.1 * n + 1.3 * k * m + 0.022 * k * n * m)}
     if m <= 64:
-        count, height = fused.passes(n, m)
-        each = 0.024 * (height + 1) * (m + 2) + (3 if count > 1 else 1)
-        costs["fused"] = word * k * points * count * each
+        each = n * (0.1 + 0.02 * m) + fused.passes(n, m)[0]
+        costs["fused"] = word * k * points * each
     if n > width:
-        gathers = 0.27 * width * min(m, width) if m > width else 0.5 * width * m
+        patch = {8: 11.5, 16: 82}[width] if m > width else word * (9.5 + 1.3 * m)
         table = 2 * n * (2 * m if m > width else m)
-        costs["nufft"] = k * (points * (gathers + 6 * word) + 16 * word * table + 1e5)
+        costs["nufft"] = k * (points * patch + 16 * word * table + 5e4)
     return costs
 
 
@@ -55,9 +54,10 @@ def choose(shape: tuple[int, ...], points: int, batch: int, dtype: jnp.dtype) ->
 def _choose_transpose(shape: tuple[int, ...], points: int, dtype: jnp.dtype) -> str:
     if shape[1] * shape[2] <= _TINY and points >= _MANY:
         return "fused"
-    # A scatter costs about three gathers.
-    costs = _costs(shape, points, dtype)
-    return "nufft" if 3 * costs.get("nufft", math.inf) < costs["matrix"] else "matrix"
+    costs, (k, _, m) = _costs(shape, points, dtype), shape
+    width = window.width(dtype)
+    scatter = k * points * (20 + 0.3 * width * min(m, width))
+    return "nufft" if costs.get("nufft", math.inf) + scatter < costs["matrix"] else "matrix"
 
 
 def _run(

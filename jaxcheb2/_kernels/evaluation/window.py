@@ -31,20 +31,20 @@ def spectrum(frequency: Float[np.ndarray, " k"], width: int) -> Float[np.ndarray
 
 
 @functools.cache
-def pieces(width: int) -> tuple[Float[np.ndarray, " powers"], ...]:
-    """The window's left half, a step at a time, as polynomials on [-1, 1].
+def pieces(width: int) -> Float[np.ndarray, "powers width"]:
+    """The window, a step to a column, as polynomials on [-1, 1].
 
     They cost less than a square root and an exponential. The outer pieces are tiny,
-    and keep fewer powers.
+    and need fewer powers.
     """
     size = 4 * width  # Far more points than powers, so that rounding averages out.
-    angles = (np.arange(size, dtype=np.longdouble) + 0.5) * np.arccos(np.longdouble(-1))
-    s = np.cos(angles / size)
-    basis = chebyshev.chebvander(s, width)
-    result = []
+    pi = np.arccos(np.longdouble(-1))
+    s = np.cos((np.arange(size, dtype=np.longdouble) + 0.5) * pi / size)
+    basis, left = chebyshev.chebvander(s, width), np.zeros((width + 1, width // 2))
     for step in range(width // 2):
         series = 2 * _window((s - 1) / 2 + width // 2 - step, width) @ basis / size
         series[0] /= 2
-        series = chebyshev.chebtrim(series, 10.0**-width / 4)
-        result.append(np.append(chebyshev.cheb2poly(series), 0).astype(float))
-    return tuple(result)
+        powers = chebyshev.cheb2poly(chebyshev.chebtrim(series, 10.0**-width / 4))
+        left[: len(powers), step] = powers
+    right = left[:, ::-1] * (-1) ** np.arange(width + 1)[:, None]
+    return np.concatenate([left, right], 1)

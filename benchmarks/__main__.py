@@ -1,0 +1,32 @@
+"""Run the sections named, or all, and print Markdown tables."""
+
+import os
+import platform
+import sys
+
+import jax
+
+from . import construction, evaluation, fitting, kernels, search
+
+SECTIONS = {
+    "peers": evaluation.peers,
+    "latency": evaluation.latency,
+    "spline": evaluation.spline,
+    "kernels": kernels.choice,
+    "gradients": kernels.gradients,
+    "scaling": kernels.scaling,
+    "construction": construction.repeated,
+    "compilation": construction.compilation,
+    "quadrature": construction.quadrature,
+    "search": search.extrema_and_zeros,
+    "fitting": fitting.least_squares,
+}
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - set(SECTIONS):
+        sys.exit(f"Unknown sections {sorted(unknown)}. Choose from {list(SECTIONS)}.")
+    jax.config.update("jax_enable_x64", True)
+    print(f"JAX {jax.__version__}, {os.cpu_count()} {platform.machine()} cores, {jax.default_backend()}")
+    for name in sys.argv[1:] or SECTIONS:
+        print(f"\n## {name}", flush=True)
+        SECTIONS[name]()
