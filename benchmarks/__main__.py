@@ -26,7 +26,9 @@ if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(SECTIONS):
         sys.exit(f"Unknown sections {sorted(unknown)}. Choose from {list(SECTIONS)}.")
     jax.config.update("jax_enable_x64", True)
-    print(f"JAX {jax.__version__}, {os.cpu_count()} {platform.machine()} cores, {jax.default_backend()}")
+    print(
+        f"JAX {jax.__version__}, {os.cpu_count()} {platform.machine()} cores, {jax.default_backend()}"
+    )
     for name in sys.argv[1:] or SECTIONS:
         print(f"\n## {name}", flush=True)
         SECTIONS[name]()

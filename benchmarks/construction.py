@@ -33,7 +33,13 @@ def _adaptive(name, f):
     p = jc.approximate(f)
     check(p.coeffs, jc.Cheb2(papers_loop(f)).resize(p.degree).coeffs, 1e-14)
     ours, theirs = race(lambda: jc.approximate(f).coeffs, lambda: papers_loop(f))
-    return f"`approximate`, {name}, degree {p.degree}", "the paper's loop", 1e3 * ours, 1e3 * theirs, ours / theirs
+    return (
+        f"`approximate`, {name}, degree {p.degree}",
+        "the paper's loop",
+        1e3 * ours,
+        1e3 * theirs,
+        ours / theirs,
+    )
 
 
 def repeated():
@@ -41,10 +47,20 @@ def repeated():
     held = jnp.asarray(values)
     expected = scipy.fft.dctn(values[::-1, ::-1], 1) / 512**2
     check(jc.from_values(held).coeffs[1:-1, 1:-1], expected[1:-1, 1:-1], 1e-16)
-    ours, theirs = race(lambda: jc.from_values(held).coeffs, lambda: scipy.fft.dctn(values, 1))
+    ours, theirs = race(
+        lambda: jc.from_values(held).coeffs, lambda: scipy.fft.dctn(values, 1)
+    )
     rows = [
-        ("`from_values`, 513²", "SciPy `dctn`", 1e3 * ours, 1e3 * theirs, ours / theirs),
-        _adaptive("example 2", lambda x, y, xp=jnp: xp.cos(10 * x * y**2) + xp.exp(-(x**2))),
+        (
+            "`from_values`, 513²",
+            "SciPy `dctn`",
+            1e3 * ours,
+            1e3 * theirs,
+            ours / theirs,
+        ),
+        _adaptive(
+            "example 2", lambda x, y, xp=jnp: xp.cos(10 * x * y**2) + xp.exp(-(x**2))
+        ),
         _adaptive("cos 150xy", lambda x, y, xp=jnp: xp.cos(150 * x * y)),
         _adaptive("cos 400xy", lambda x, y, xp=jnp: xp.cos(400 * x * y)),
     ]
@@ -62,11 +78,24 @@ def compilation():
         adaptive = lambda a: jc.approximate(lambda x, y: jnp.cos(a * x * y), pad_to=n)
         calculus = lambda c: jc.from_values(c).laplacian().integral()
         jax.clear_caches()
-        return f"{n}²", seconds(lambda p, x, y: p(x, y), p, x, y), seconds(calculus, p.coeffs), seconds(adaptive, 1.0)
+        return (
+            f"{n}²",
+            seconds(lambda p, x, y: p(x, y), p, x, y),
+            seconds(calculus, p.coeffs),
+            seconds(adaptive, 1.0),
+        )
 
-    table(("coefficients", "evaluation, s", "transform and calculus, s", "`pad_to`, s"), map(row, (16, 64, 256, 1024)))
-    first = fresh("", "jc.approximate(lambda x, y: jnp.cos(10 * x * y**2) + jnp.exp(-x**2))")
-    limit = fresh("", "assert not jc.approximate(lambda x, y: abs(x - y), full_output=True)[1].converged")
+    table(
+        ("coefficients", "evaluation, s", "transform and calculus, s", "`pad_to`, s"),
+        map(row, (16, 64, 256, 1024)),
+    )
+    first = fresh(
+        "", "jc.approximate(lambda x, y: jnp.cos(10 * x * y**2) + jnp.exp(-x**2))"
+    )
+    limit = fresh(
+        "",
+        "assert not jc.approximate(lambda x, y: abs(x - y), full_output=True)[1].converged",
+    )
     rows = [("example 2", *first[::2]), ("abs(x - y), up to degree 4,096", *limit[::2])]
     table(("first `approximate` in a process", "s", "peak MB"), rows)
 
@@ -84,9 +113,19 @@ def quadrature():
         return scipy.integrate.dblquad(lambda y, x: np.cos(a * x * y), -1, 1, -1, 1)[0]
 
     batched = [jax.jit(jax.vmap(f)) for f in (ours, nested)]
-    runs = [*(lambda f=f: f(a) for f in batched), lambda: np.array([scipys(b) for b in a])]
+    runs = [
+        *(lambda f=f: f(a) for f in batched),
+        lambda: np.array([scipys(b) for b in a]),
+    ]
     for run in runs:
         check(run(), exact, tolerance)
     times = race(*runs)
-    names = "`vmap` of `interpolate` and `integral`", "quadax, nested", "SciPy `dblquad`"
-    table(("method", "ms", "ratio"), ((n, 1e3 * t, t / times[0]) for n, t in zip(names, times, strict=True)))
+    names = (
+        "`vmap` of `interpolate` and `integral`",
+        "quadax, nested",
+        "SciPy `dblquad`",
+    )
+    table(
+        ("method", "ms", "ratio"),
+        ((n, 1e3 * t, t / times[0]) for n, t in zip(names, times, strict=True)),
+    )

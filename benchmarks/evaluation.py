@@ -69,7 +69,9 @@ def peers():
 
     ax = Figure((6, 4), layout="constrained").add_subplot()
     for name, row in times.items():
-        ax.loglog(np.array(sizes) - 1, row, "o-", label=name, lw=3 if row is ours else 1)
+        ax.loglog(
+            np.array(sizes) - 1, row, "o-", label=name, lw=3 if row is ours else 1
+        )
     ax.set(xlabel="degree in each variable", ylabel="ms for 131,072 scattered points")
     ax.legend()
     ax.figure.savefig(Path(__file__).parents[1] / "docs/images/evaluation.png", dpi=110)
@@ -100,12 +102,21 @@ def _latency(n):
     ours, theirs = lambda: orbit(p, 0.1, 0.2), lambda: numba_orbit(c, 0.1, 0.2)
     check(ours(), theirs(), 1e-14)
     check(p(0.1, 0.2), chebyshev.chebval2d(0.1, 0.2, c), 1e-14)
-    a, b, call, least = race(ours, theirs, lambda: p(0.1, 0.2), lambda: trivial(0.1, 0.2))
+    a, b, call, least = race(
+        ours, theirs, lambda: p(0.1, 0.2), lambda: trivial(0.1, 0.2)
+    )
     return f"{n}²", 1e9 * a / STEPS, 1e9 * b / STEPS, a / b, 1e6 * call, call / least
 
 
 def latency():
-    header = "coefficients", "scan step, ns", "ChebyshevND, ns", "ratio", "call on scalars, µs", "over a trivial jitted call"
+    header = (
+        "coefficients",
+        "scan step, ns",
+        "ChebyshevND, ns",
+        "ratio",
+        "call on scalars, µs",
+        "over a trivial jitted call",
+    )
     table(header, map(_latency, (8, 32)))
 
 

@@ -36,11 +36,18 @@ def least_squares():
     x, y = np.random.default_rng(0).uniform(-1, 1, (2, 2**19))
     rows = [
         _scattered("2¹⁹ points on the square", x, y),
-        _scattered("2¹⁹ points on a disc, by QR", abs(x) ** 0.5 * np.cos(np.pi * y), abs(x) ** 0.5 * np.sin(np.pi * y)),
+        _scattered(
+            "2¹⁹ points on a disc, by QR",
+            abs(x) ** 0.5 * np.cos(np.pi * y),
+            abs(x) ** 0.5 * np.sin(np.pi * y),
+        ),
         _table("2,000² table", holes=False),
         _table("2,000² table with a hole", holes=True),
     ]
     table(("degree (15, 15)", "NumPy's way", "ms", "NumPy, ms", "times faster"), rows)
     setup = "x, y, z = np.random.default_rng(0).uniform(-1, 1, (3, 10**7))"
     seconds, memory, _ = fresh(setup, "jc.fit(x, y, z, 15).coeffs.block_until_ready()")
-    table(("first `fit` in a process", "s", "MB beyond the data"), [("10⁷ points", seconds, memory)])
+    table(
+        ("first `fit` in a process", "s", "MB beyond the data"),
+        [("10⁷ points", seconds, memory)],
+    )

@@ -10,7 +10,18 @@ from jaxcheb2._kernels.evaluation import Mode, evaluate, scattered
 
 from .measure import POINTS, check, problem, race, table
 
-SIZES = (8, 8), (16, 16), (24, 24), (33, 47), (48, 48), (64, 64), (100, 100), (180, 1), (180, 8), (1000, 1)
+SIZES = (
+    (8, 8),
+    (16, 16),
+    (24, 24),
+    (33, 47),
+    (48, 48),
+    (64, 64),
+    (100, 100),
+    (180, 1),
+    (180, 8),
+    (1000, 1),
+)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -27,12 +38,29 @@ def _choice(n, m, dtype):
         verify(run())
     times = dict(zip(names, 1e3 * np.array(race(*runs)), strict=True))
     chosen = scattered.choose((1, max(n, m), min(n, m)), POINTS, 1, np.dtype(dtype))
-    return f"{n} × {m}", dtype, *times.values(), chosen, times[chosen] / min(times.values())
+    return (
+        f"{n} × {m}",
+        dtype,
+        *times.values(),
+        chosen,
+        times[chosen] / min(times.values()),
+    )
 
 
 def choice():
-    header = "coefficients", "type", "fused, ms", "matrix, ms", "NUFFT, ms", "chosen", "over the best"
-    table(header, (_choice(n, m, dtype) for dtype in ("float64", "float32") for n, m in SIZES))
+    header = (
+        "coefficients",
+        "type",
+        "fused, ms",
+        "matrix, ms",
+        "NUFFT, ms",
+        "chosen",
+        "over the best",
+    )
+    table(
+        header,
+        (_choice(n, m, dtype) for dtype in ("float64", "float32") for n, m in SIZES),
+    )
 
 
 def _loss(p, x, y):
@@ -42,17 +70,30 @@ def _loss(p, x, y):
 def _gradients(n, points):
     p, x, y, verify = problem(n, n, points)
     verify(p(x, y))
-    in_coeffs, in_points = (jax.jit(jax.value_and_grad(_loss, args)) for args in (0, (1, 2)))
+    in_coeffs, in_points = (
+        jax.jit(jax.value_and_grad(_loss, args)) for args in (0, (1, 2))
+    )
     value, gradient = in_coeffs(p, x, y)
-    check(jnp.vdot(gradient.coeffs, p.coeffs) / value, 2, 1e-12)  # The loss is quadratic.
+    check(
+        jnp.vdot(gradient.coeffs, p.coeffs) / value, 2, 1e-12
+    )  # The loss is quadratic.
     check(in_points(p, x, y)[1][0][:9], (2 * p(x, y) * p.diff(x=1)(x, y))[:9], 1e-9)
-    forward, *others = race(lambda: p(x, y), lambda: in_coeffs(p, x, y), lambda: in_points(p, x, y))
+    forward, *others = race(
+        lambda: p(x, y), lambda: in_coeffs(p, x, y), lambda: in_points(p, x, y)
+    )
     kernel = scattered.choose((1, n, n), points, 1, np.dtype(float))
     return f"{n}²", points, kernel, 1e3 * forward, *np.array(others) / forward
 
 
 def gradients():
-    header = "coefficients", "points", "kernel", "forward, ms", "in coefficients", "in points"
+    header = (
+        "coefficients",
+        "points",
+        "kernel",
+        "forward, ms",
+        "in coefficients",
+        "in points",
+    )
     cases = [(n, POINTS) for n in (8, 16, 32, 64, 256, 1024)] + [(256, 1000)]
     table(header, (_gradients(*case) for case in cases))
 
@@ -68,9 +109,20 @@ def _scaling(n):
         return compiled.memory_analysis().temp_size_in_bytes / 1e6
 
     forward = [memory(lambda p, x, y: p(x, y), case) for case in cases]
-    return f"{n}²", large / small, *forward, memory(jax.value_and_grad(_loss, (0, 1, 2)), cases[1])
+    return (
+        f"{n}²",
+        large / small,
+        *forward,
+        memory(jax.value_and_grad(_loss, (0, 1, 2)), cases[1]),
+    )
 
 
 def scaling():
-    header = "coefficients", "time, 10⁷ over 10⁶ points", "MB at 10⁶", "MB at 10⁷", "MB at 10⁷ with all gradients"
+    header = (
+        "coefficients",
+        "time, 10⁷ over 10⁶ points",
+        "MB at 10⁶",
+        "MB at 10⁷",
+        "MB at 10⁷ with all gradients",
+    )
     table(header, map(_scaling, (8, 32, 64, 256)))

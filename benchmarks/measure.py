@@ -18,7 +18,11 @@ def race(*contestants, seconds=1.5):
     """Each one's best time in seconds. They take turns, so that drift hits all alike."""
     for f in contestants:
         jax.block_until_ready(f())
-    best, deadline, rounds = [np.inf] * len(contestants), time.perf_counter() + seconds, 0
+    best, deadline, rounds = (
+        [np.inf] * len(contestants),
+        time.perf_counter() + seconds,
+        0,
+    )
     while rounds < 3 or time.perf_counter() < deadline:
         rounds += 1
         for i, f in enumerate(contestants):
@@ -40,7 +44,9 @@ def problem(n, m, points=POINTS, dtype=np.float64):
     rng = np.random.default_rng(0)
     coeffs = (rng.normal(size=(n, m)) / np.sqrt(n * m)).astype(dtype)
     x, y = rng.uniform(-1, 1, (2, points)).astype(dtype)
-    exact = chebyshev.chebval2d(*(a.astype(np.longdouble) for a in (x[:16], y[:16], coeffs)))
+    exact = chebyshev.chebval2d(
+        *(a.astype(np.longdouble) for a in (x[:16], y[:16], coeffs))
+    )
 
     def verify(values, tolerance=(20 + 4 * max(n, m)) * np.finfo(dtype).eps):
         check(np.asarray(values)[:16], exact.astype(float), tolerance)
@@ -59,7 +65,9 @@ before, start = peak(), time.perf_counter()
 {statement}
 print(time.perf_counter() - start, peak() - before, peak())
 """
-    output = subprocess.run([sys.executable, "-c", code], check=True, stdout=subprocess.PIPE)
+    output = subprocess.run(
+        [sys.executable, "-c", code], check=True, stdout=subprocess.PIPE
+    )
     return [float(word) for word in output.stdout.split()]
 
 

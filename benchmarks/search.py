@@ -30,7 +30,9 @@ def starts():
 def scipy_minimum():
     """The starts needed. SciPy is told the answer, so that it knows when to stop."""
     for count, start in starts():
-        result = scipy.optimize.minimize(lambda z: siam(*z, np), start, bounds=[(-1, 1)] * 2)
+        result = scipy.optimize.minimize(
+            lambda z: siam(*z, np), start, bounds=[(-1, 1)] * 2
+        )
         if result.fun < LEAST + 1e-9:
             return count
 

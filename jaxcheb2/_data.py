@@ -1,34 +1,36 @@
 """Data as users have them, made into arrays that a fit can trust."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Float
 
 from ._checks import require, traced
 from ._inputs import as_array, as_real, as_vector, precision
-from ._kernels.interval import bounding_box, contains
+from ._kernels.interval import contains
+from ._kernels.least_squares import Samples
 from ._kernels.sharding import automatically
 from ._series.domain import Domain, Rectangle, as_domain, ends_of
 
 
 class Data(NamedTuple):
-    """Scattered points, as vectors, or a grid, as a column x and a row y."""
+    """Samples, with what the kernels need not know of them."""
 
-    x: Float[Array, "*#points"]
-    y: Float[Array, "*#points"]
-    z: Inexact[Array, "*out_and_points"]
-    weights: Float[Array, "*points"] | None
+    samples: Samples
+    shape: tuple[int, ...]  # The output axes, which the samples have flattened.
     eps: float  # The precision in which the coordinates came.
 
 
 def _unify(x: Array, y: Array, z: Array, weights: Array | None) -> Data:
     eps = float(max(np.finfo(x.dtype).eps, np.finfo(y.dtype).eps))
-    z = z.astype(jnp.result_type(x.dtype, y.dtype, z.dtype))
-    cast = lambda a: a if a.dtype == precision(z) else a.astype(precision(z))
-    return Data(cast(x), cast(y), z, None if weights is None else cast(weights), eps)
+    dtype = jnp.result_type(x.dtype, y.dtype, z.dtype)
+    shape, points = z.shape[: -x.ndim], z.shape[-x.ndim :]
+    z = z.astype(dtype, copy=False).reshape(math.prod(shape), *points)
+    cast = lambda a: a.astype(precision(z), copy=False)
+    return Data(Samples(cast(x), cast(y), z, jax.tree.map(cast, weights)), shape, eps)
 
 
 def _read_weights(weights: Any, shape: tuple[int, ...], *sources: Any) -> Array | None:
@@ -106,29 +108,34 @@ def read_grid(x: Any, y: Any, values: Any, weights: Any) -> Data:
     return _unify(xs[:, None], ys[None], zs, _read_weights(weights, shape, values))
 
 
-def _live(x: Array, y: Array, weights: Array | None) -> Array:
-    return jnp.ones_like(x + y, bool) if weights is None else weights > 0
+@jax.jit
+@automatically
+def _count_points(samples: Samples) -> tuple[Array, ...]:
+    """(Bad weights, points not finite, points that count, their box)."""
+
+    def count(part: Samples) -> Array:
+        live, finite = part.w > 0, jnp.isfinite(part.x) & jnp.isfinite(part.y)
+        bad = ~((part.w >= 0) & (part.w < np.inf))
+        return jnp.stack([flags.sum() for flags in (bad, live & ~finite, live)])
+
+    return *samples.total(count), samples.box()
 
 
 @jax.jit
-def _audit_points(x: Array, y: Array, weights: Array | None) -> tuple[Array, ...]:
-    live = _live(x, y, weights)
-    bad = 0 if weights is None else (~((weights >= 0) & (weights < np.inf))).sum()
-    lost = (live & ~(jnp.isfinite(x) & jnp.isfinite(y))).sum()
-    return jnp.asarray(bad), lost, live.sum(), bounding_box(x, y, live)
+@automatically
+def _count_values(samples: Samples, ends: Array, eps: float) -> Array:
+    """(Points outside the domain, values not finite)."""
 
+    def count(part: Samples) -> Array:
+        live, inside = (
+            part.w > 0,
+            contains(part.x, ends[0], eps) & contains(part.y, ends[1], eps),
+        )
+        return jnp.stack(
+            [(live & ~inside).sum(), (live[None] & ~jnp.isfinite(part.z)).sum()]
+        )
 
-@jax.jit
-def _audit_values(data: Data, ends: Array) -> tuple[Array, Array]:
-    def count(
-        x: Array, y: Array, z: Array, weights: Array | None, eps: Any, ends: Array
-    ) -> tuple[Array, Array]:
-        live = _live(x, y, weights)
-        inside = contains(x, ends[0], eps) & contains(y, ends[1], eps)
-        lost = ~jnp.isfinite(z) & jax.lax.expand_dims(live, range(z.ndim - live.ndim))
-        return (live & ~inside).sum(), lost.sum()
-
-    return automatically(count)(*data, ends)
+    return samples.total(count)
 
 
 def audit(
@@ -138,13 +145,12 @@ def audit(
 
     Inside a trace the checks run when those ends are used.
     """
-    if data.x.size * data.y.size == 0:
+    samples = data.samples
+    if samples.z.size == 0:
         raise ValueError("There are no points to fit. Pass at least one.")
     # Points that are not traced give a static domain, even under jit.
     with jax.ensure_compile_time_eval():
-        bad, lost, count, box = automatically(_audit_points)(
-            data.x, data.y, data.weights
-        )
+        bad, lost, count, box = _count_points(samples._replace(z=None))
         scarce, flat = count < needed, (box[:, 0] == box[:, 1]).any()
     box = require(
         box,
@@ -171,13 +177,13 @@ def audit(
             "Add points off the line, or pass a domain and degree 0 across it.",
         )
         domain = box if traced(box) else np.asarray(box)
-    checked = as_domain(domain, data.z.dtype)
-    ends = jnp.asarray(ends_of(checked, precision(data.z)))
+    checked = as_domain(domain, samples.z.dtype)
+    ends = jnp.asarray(ends_of(checked, precision(samples.z)))
     if traced(
         box
     ):  # Keep the checks on the box alive, even where it is not the domain.
         ends = jnp.where(box[0, 0] <= box[0, 1], ends, np.nan)
-    strays, lost = _audit_values(data, ends)
+    strays, lost = _count_values(samples, ends, data.eps)
     ends = require(
         ends,
         strays,

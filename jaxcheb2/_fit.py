@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from ._checks import require, require_room, traced
 from ._data import Data, audit, read_grid, read_scattered
 from ._inputs import Degree, as_count, as_degree, as_real
-from ._kernels.least_squares import Solution, solve, solve_separable
+from ._kernels.least_squares import Solution, misfit, solve, solve_separable
 from ._series.cheb2 import Cheb2
 from ._series.domain import Domain, Outside, Rectangle, as_outside
 
@@ -71,42 +71,49 @@ def _solve(
     smoothing: Smoothing,
 ) -> tuple[Solution, Domain]:
     """Check everything, and solve by the cheapest way that applies."""
-    on_grid = data.x.ndim == 2
-    require_room(degree, data.z.shape[: -data.x.ndim])
-    strength, smooth = _read_smoothing(smoothing, data.x.dtype)
-    count = _count_terms(degree, total)
-    if on_grid and data.weights is None and not smooth:
+    samples, count = data.samples, _count_terms(degree, total)
+    strength, smooth = _read_smoothing(smoothing, samples.x.dtype)
+    if samples.on_grid and samples.weights is None and not smooth:
         _require_few(max(degree) + 1, " along an axis")
-        x, y = data.x[:, 0], data.y[0]
-        if len(x) <= degree[0] or len(y) <= degree[1]:
+        rows, columns = samples.z.shape[1:]
+        if rows <= degree[0] or columns <= degree[1]:
             raise ValueError(
-                f"A {len(x)} × {len(y)} table has fewer points than degree {degree} has "
+                f"A {rows} × {columns} table has fewer points than degree {degree} has "
                 "coefficients along an axis. Lower the degree, or pass smoothing."
             )
         checked, ends = audit(data, domain, count)
-        return solve_separable(x, y, data.z, ends, degree=degree), checked
+        return solve_separable(samples, ends, degree=degree), checked
     _require_few(count, "")
-    checked, ends = audit(
-        data, domain, _count_terms(degree, min(total, 1)) if smooth else count
-    )
-    weights = jnp.ones_like(data.x + data.y) if data.weights is None else data.weights
-    solution = solve(
-        data.x,
-        data.y,
-        data.z,
-        weights,
-        ends,
-        strength,
-        degree=degree,
-        total=total,
-        smooth=smooth,
-    )
-    return solution, checked
+    needed = _count_terms(degree, min(total, 1)) if smooth else count
+    checked, ends = audit(data, domain, needed)
+    return solve(
+        samples, ends, strength, degree=degree, total=total, smooth=smooth
+    ), checked
 
 
-def _finish(
-    solution: Solution, domain: Domain, outside: Outside, full_output: bool
-) -> Any:
+def _series(data: Data, coeffs: Array, domain: Domain, outside: Outside) -> Cheb2:
+    return Cheb2(
+        coeffs.reshape(*data.shape, *coeffs.shape[1:]), domain, outside=outside
+    )
+
+
+def _least_squares(
+    data: Data,
+    degree: Degree,
+    total: int | None,
+    domain: Rectangle | None,
+    smoothing: Smoothing,
+    outside: Outside,
+    full_output: bool,
+) -> Cheb2 | tuple[Cheb2, FitReport]:
+    degree, outside = as_degree(degree), as_outside(outside)
+    require_room(degree, data.shape)
+    total = (
+        sum(degree)
+        if total is None
+        else min(as_count(total, "total_degree"), sum(degree))
+    )
+    solution, checked = _solve(data, degree, total, domain, smoothing)
     coeffs = require(
         solution.coeffs,
         ~solution.determined,
@@ -114,9 +121,11 @@ def _finish(
         "or too few of them are distinct. Lower the degree, add points elsewhere, or, "
         "unless they lie on one line, pass smoothing.",
     )
-    p = Cheb2(coeffs, domain, outside=outside)
-    report = FitReport(solution.residual, solution.condition, solution.smoothing)
-    return (p, report) if full_output else p
+    p = _series(data, coeffs, checked, outside)
+    if not full_output:
+        return p
+    residual = misfit(coeffs, data.samples, p._ends).reshape(data.shape)
+    return p, FitReport(residual, solution.condition, solution.smoothing)
 
 
 def fit(
@@ -158,15 +167,9 @@ def fit(
         >>> print(p.domain, f"{p(1.5, 0.25):.3f}")
         ((0.0, 2.0), (0.0, 1.0)) 2.750
     """
-    degree, outside = as_degree(degree), as_outside(outside)
-    total = (
-        sum(degree)
-        if total_degree is None
-        else min(as_count(total_degree, "total_degree"), sum(degree))
-    )
     data = read_scattered(x, y, z, weights)
-    return _finish(
-        *_solve(data, degree, total, domain, smoothing), outside, full_output
+    return _least_squares(
+        data, degree, total_degree, domain, smoothing, outside, full_output
     )
 
 
@@ -201,11 +204,8 @@ def fit_grid(
         >>> print(f"{p(0.5, 4.5):.3f}")
         5.000
     """
-    degree, outside = as_degree(degree), as_outside(outside)
     data = read_grid(x, y, values, weights)
-    return _finish(
-        *_solve(data, degree, sum(degree), domain, smoothing), outside, full_output
-    )
+    return _least_squares(data, degree, None, domain, smoothing, outside, full_output)
 
 
 def _warn_if_ill_conditioned(condition: Array) -> None:
@@ -237,23 +237,25 @@ def lagrange(x: Any, y: Any, values: Any, *, outside: Outside = "nan") -> Cheb2:
         2.000
     """
     data = read_grid(x, y, values, None)
-    if data.weights is not None:
+    samples = data.samples
+    if samples.weights is not None:
         raise ValueError(
             "An interpolant needs every value, but some are masked. Use fit_grid."
         )
-    if min(data.x.size, data.y.size) < 2:
+    if min(samples.x.size, samples.y.size) < 2:
         raise ValueError(
             "Each axis needs at least two nodes, to span a domain. Add one."
         )
-    for name, nodes in (("x", data.x), ("y", data.y)):
+    for name, nodes in (("x", samples.x), ("y", samples.y)):
         xp = jnp if traced(nodes) else np
         repeats = (xp.diff(xp.sort(xp.asarray(nodes).ravel())) == 0).sum()
         message = f"Found {{count}} of the nodes in {name} repeated. Remove them, or use fit_grid."
-        data = data._replace(z=require(data.z, repeats, message))
-    degree = data.x.size - 1, data.y.size - 1
+        samples = samples._replace(z=require(samples.z, repeats, message))
+    data = data._replace(samples=samples)
+    degree = samples.x.size - 1, samples.y.size - 1
     solution, domain = _solve(data, degree, sum(degree), None, 0.0)
     if traced(solution.condition):
         jax.debug.callback(_warn_if_ill_conditioned, solution.condition)
     else:
         _warn_if_ill_conditioned(solution.condition)
-    return Cheb2(solution.coeffs, domain, outside=outside)
+    return _series(data, solution.coeffs, domain, outside)

@@ -302,3 +302,16 @@ def test_lagrange_warns_of_40_equispaced_points(wrap):
     close(build(jc.nodes(39)[0])(0.3, 0.3), 1, 20)
     with pytest.warns(RuntimeWarning, match="ill-conditioned"):
         jax.block_until_ready(build(np.linspace(0, 1, 40)))
+
+
+@pytest.mark.parametrize("reach", [1, 9], ids=["gram", "qr"])
+def test_more_points_than_one_block(rng, reach):
+    x, y = rng.uniform(-1, 1, (2, 2**17 + 777))
+    z, w = rng.normal(size=len(x)) + x * y, rng.uniform(0, 2, len(x))
+    domain = None if reach == 1 else ((-1, reach),) * 2
+    p, report = jc.fit(x, y, z, 3, domain, weights=w, full_output=True)
+    a = design(x, y, (3, 3))
+    c, squares, _, _ = np.linalg.lstsq(np.sqrt(w)[:, None] * a, np.sqrt(w) * z)
+    close(p(x, y), a @ c, 20 * float(report.condition))
+    close(report.residual, np.sqrt(squares[0] / w.sum()), 100)
+    assert p.domain == (domain or ((x.min(), x.max()), (y.min(), y.max())))

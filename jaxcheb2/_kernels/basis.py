@@ -11,7 +11,9 @@ from jaxtyping import Array, Float, Int
 einsum = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
 
 
-def recurrence(u: Float[Array, "..."], size: int, start: tuple[Array, Array] | None = None) -> list[Float[Array, "..."]]:
+def recurrence(
+    u: Float[Array, "..."], size: int, start: tuple[Array, Array] | None = None
+) -> list[Float[Array, "..."]]:
     """`size` successive T_k(u), from T_0 and T_1 or from the pair `start`.
 
     They are unrolled, so that they fuse into their consumer.

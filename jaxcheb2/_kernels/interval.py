@@ -47,16 +47,3 @@ def contains(
     slack = SLACK * eps * jnp.maximum(abs(first), abs(last))
     low, high = jnp.minimum(first, last), jnp.maximum(first, last)
     return (x >= low - slack) & (x <= high + slack)
-
-
-def bounding_box(
-    x: Float[Array, "*#points"],
-    y: Float[Array, "*#points"],
-    live: Bool[Array, "*points"],
-) -> Float[Array, "2 2"]:
-    """The ends of the least rectangle that holds the live points."""
-    span = lambda z: [
-        jnp.where(live, z, jnp.inf).min(),
-        jnp.where(live, z, -jnp.inf).max(),
-    ]
-    return jnp.array([span(x), span(y)])

@@ -1,5 +1,6 @@
 """Let kernels run on meshes with explicit axes, which `jax.make_mesh` makes."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -17,6 +18,7 @@ def automatically(
     sharding. The result is sharded as `like` is, or else replicated.
     """
 
+    @functools.wraps(f)
     def wrapped(*args: Any) -> Any:
         meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(args))
         mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)

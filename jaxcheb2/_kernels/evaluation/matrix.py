@@ -21,7 +21,10 @@ def evaluator(coeffs: Float[Array, "k n m"]) -> Callable[[Array, Array], Array]:
     _, n, m = coeffs.shape
 
     def evaluate(u: Float[Array, " p"], v: Float[Array, " p"]) -> Float[Array, "k p"]:
-        terms = einsum("kij,ip->jkp", coeffs, vandermonde(u, n)) * vandermonde(v, m)[:, None]
+        terms = (
+            einsum("kij,ip->jkp", coeffs, vandermonde(u, n))
+            * vandermonde(v, m)[:, None]
+        )
         # XLA's own sum over this axis is several times slower in float32.
         return einsum("j,jkp->kp", jnp.ones(m, u.dtype), terms)
 

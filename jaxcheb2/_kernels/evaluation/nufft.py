@@ -62,7 +62,9 @@ def _arcsine(x: Float[Array, " p"]) -> Float[Array, " p"]:
     return x + x * (x * x) * _horner(powers, x * x)
 
 
-def _place(u: Float[Array, " p"], size: int) -> tuple[Int[Array, " p"], Float[Array, " p"]]:
+def _place(
+    u: Float[Array, " p"], size: int
+) -> tuple[Int[Array, " p"], Float[Array, " p"]]:
     """Each point's first table entry, and its place on [-1, 1] within its grid step."""
     # Measure the angle from the nearest of 0, π/2 and π, to keep its rounding small.
     steps, central = _steps(size), abs(u) <= 0.5
@@ -80,12 +82,16 @@ def _stencil(u: Float[Array, " p"], size: int) -> tuple[Int[Array, " p"], list[A
         return jnp.zeros(u.shape, np.int32), recurrence(u, size)
     start, s = _place(u, size)
     # The window is even, so mirror-image pieces share their even and odd parts.
-    pieces = (np.trim_zeros(piece, "b") for piece in window.pieces(width).T[: width // 2])
+    pieces = (
+        np.trim_zeros(piece, "b") for piece in window.pieces(width).T[: width // 2]
+    )
     halves = [(_horner(c[::2], s * s), s * _horner(c[1::2], s * s)) for c in pieces]
     return start, [a + b for a, b in halves] + [a - b for a, b in reversed(halves)]
 
 
-def _stacked_stencil(u: Float[Array, " p"], size: int) -> tuple[Int[Array, " p"], Float[Array, "p width"]]:
+def _stacked_stencil(
+    u: Float[Array, " p"], size: int
+) -> tuple[Int[Array, " p"], Float[Array, "p width"]]:
     """`_stencil` with the weights in one array, computed as one: stacking is slow."""
     width = window.width(u.dtype)
     if size <= width:

@@ -57,7 +57,11 @@ def _choose_transpose(shape: tuple[int, ...], points: int, dtype: jnp.dtype) -> 
     costs, (k, _, m) = _costs(shape, points, dtype), shape
     width = window.width(dtype)
     scatter = k * points * (20 + 0.3 * width * min(m, width))
-    return "nufft" if costs.get("nufft", math.inf) + scatter < costs["matrix"] else "matrix"
+    return (
+        "nufft"
+        if costs.get("nufft", math.inf) + scatter < costs["matrix"]
+        else "matrix"
+    )
 
 
 def _run(

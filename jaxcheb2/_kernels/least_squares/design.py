@@ -1,6 +1,7 @@
 """The design matrix A of a fit, which is never formed: its products, and its R factor."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..basis import einsum, vandermonde
-from ..blocks import fold_blocks
 from ..evaluation import Mode, evaluate, moments
 from ..evaluation.mode import locate
+from .samples import Samples
 from .terms import Terms
 
 # Points of zero weight may be anywhere. The rest are known to lie in the domain.
@@ -26,115 +27,131 @@ class Reduced(NamedTuple):
 
 
 class Design(NamedTuple):
-    """Scattered points, as vectors, or a grid, as a column x and a row y."""
+    """The terms `basis` on the domain `ends`, for values measured in units of `scale`."""
 
-    x: Float[Array, "*#points"]
-    y: Float[Array, "*#points"]
-    weights: Float[Array, "*points"]
-    ends: Float[Array, "2 2"]
     basis: Terms
+    ends: Float[Array, "2 2"]
+    scale: Float[Array, " outputs"]
 
     def _degree(self) -> tuple[int, int]:
         return int(self.basis[0].max()), int(self.basis[1].max())
 
-    def residual(self, c: Float[Array, "c k"], z: Float[Array, "k *points"]) -> Array:
-        """z - A c."""
+    def targets(self, data: Samples) -> Float[Array, "k *points"]:
+        """The values as finite real numbers of size about 1. Imaginary parts go last."""
+        z = data.z / jax.lax.expand_dims(self.scale, range(1, data.z.ndim))
+        z = jnp.where(jnp.isfinite(z), z, 0)
+        return jnp.concatenate([z.real, z.imag]) if jnp.iscomplexobj(z) else z
+
+    def _residual(
+        self, c: Float[Array, "c k"], data: Samples
+    ) -> Float[Array, "k *points"]:
         n, m = self._degree()
-        coeffs = jnp.zeros((len(z), n + 1, m + 1), c.dtype).at[:, *self.basis].set(c.T)
-        return z - evaluate(coeffs, self.x, self.y, self.ends, _MODE)
+        coeffs = (
+            jnp.zeros((c.shape[1], n + 1, m + 1), c.dtype).at[:, *self.basis].set(c.T)
+        )
+        return self.targets(data) - evaluate(coeffs, data.x, data.y, self.ends, _MODE)
 
-    def project(self, r: Float[Array, "k *points"]) -> Float[Array, "c k"]:
-        """Aᵀ W r."""
-        weighted = self.weights[None] * r
-        sums = moments(weighted, self.x, self.y, self.ends, self._degree(), _MODE)
-        return sums[:, *self.basis].T
+    def _moments(self, w: Array, data: Samples, degree: tuple[int, int]) -> Array:
+        return moments(w, data.x, data.y, self.ends, degree, _MODE)
 
-    def squares(self, r: Float[Array, "k *points"]) -> Float[Array, " k"]:
-        """Σ w r²."""
-        return (self.weights[None] * r * r).reshape(len(r), -1).sum(1)
+    def descent(self, c: Float[Array, "c k"], data: Samples) -> Float[Array, "c k"]:
+        """Aᵀ W (z - A c)."""
+        weighted = data.w[None] * self._residual(c, data)
+        return self._moments(weighted, data, self._degree())[:, *self.basis].T
 
-    def gram(self) -> Float[Array, "c c"]:
+    def squares(self, c: Float[Array, "c k"], data: Samples) -> Float[Array, " k"]:
+        """Σ w (z - A c)²."""
+        r = self._residual(c, data)
+        return (data.w[None] * r * r).sum(range(1, r.ndim))
+
+    def gram(self, data: Samples) -> Float[Array, "c c"]:
         """Aᵀ W A, from moments to twice the degree: 2 T_i T_k = T_{i+k} + T_{|i-k|}."""
         n, m = self._degree()
-        (sums,) = moments(
-            self.weights[None], self.x, self.y, self.ends, (2 * n, 2 * m), _MODE
+        (sums,) = data.total(
+            lambda part: self._moments(part.w[None], part, (2 * n, 2 * m))
         )
         i, j = (jnp.asarray(k, np.int32) for k in self.basis)
         pair = lambda k: (k[:, None] + k[None], abs(k[:, None] - k[None]))
         return jnp.asarray(sum(sums[a, b] for a in pair(i) for b in pair(j))) / 4
 
-    def reduce(self, z: Float[Array, "k *points"]) -> Reduced:
+    def reduce(self, data: Samples) -> Reduced:
         """By the normal equations where they are safe, and otherwise by QR."""
-        gram, eps = self.gram(), float(jnp.finfo(z.dtype).eps)
+        gram, eps = self.gram(data), float(jnp.finfo(data.x.dtype).eps)
         spectrum = jnp.linalg.eigvalsh(gram)
         safe = spectrum[0] > eps**0.5 * spectrum[-1]
         steps = jnp.where(spectrum[0] > eps**0.25 * spectrum[-1], 2, 3)
+        by_qr = self._grid_by_qr if data.on_grid else self._points_by_qr
         return jax.lax.cond(
-            safe, lambda: self._by_gram(gram, z, steps), lambda: self._by_qr(z)
+            safe, lambda: self._by_gram(data, gram, steps), lambda: by_qr(data)
         )
 
-    def _by_gram(self, gram: Array, z: Array, steps: Array) -> Reduced:
+    def _by_gram(self, data: Samples, gram: Array, steps: Array) -> Reduced:
         factor = jnp.linalg.cholesky(gram, upper=True)
 
         # Refining against the true residual wins back the digits that squaring lost.
-        def refine(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            c, r = carry
-            c += jax.scipy.linalg.cho_solve((factor, False), self.project(r))
-            return c, self.residual(c, z)
+        def refine(_: Array, c: Array) -> Array:
+            descent = data.total(lambda part: self.descent(c, part))
+            return c + jax.scipy.linalg.cho_solve((factor, False), descent)
 
-        c, r = jax.lax.fori_loop(
-            0, steps, refine, (jnp.zeros((len(gram), len(z)), z.dtype), z)
-        )
-        return Reduced(factor, einsum("ab,bk->ak", factor, c), self.squares(r).sum())
+        c = jax.lax.fori_loop(0, steps, refine, self._blank(data, 0))
+        rest = data.total(lambda part: self.squares(c, part)).sum()
+        return Reduced(factor, einsum("ab,bk->ak", factor, c), rest)
 
-    def _by_qr(self, z: Array) -> Reduced:
-        (i, j), (n, m) = self.basis, self._degree()
-        count, rest = len(i), 0
-        across = lambda x: vandermonde(locate(x, self.ends[0], _MODE), n + 1)
-        along = lambda y: vandermonde(locate(y, self.ends[1], _MODE), m + 1)
+    def _blank(self, data: Samples, extra: int) -> Array:
+        """Zeros, with a row for each term, and `extra` columns beside the targets'."""
+        outputs = len(data.z) * (1 + jnp.iscomplexobj(data.z))
+        return jnp.zeros((len(self.basis[0]), extra + outputs), data.x.dtype)
 
-        if z.ndim == 2:
-            arrays = self.x, self.y, self.weights, z
+    def _table(self, z: Array, axis: int) -> Array:
+        return vandermonde(locate(z, self.ends[axis], _MODE), self._degree()[axis] + 1)
 
-            def rows(x: Array, y: Array, w: Array, z: Array) -> Array:
-                return (
-                    jnp.concatenate([across(x)[i] * along(y)[j], z]) * jnp.sqrt(w)[None]
-                )
-
-        else:
-            # The points of one row of a grid share T_i(x), so a small QR of the rest
-            # first leaves m + 1 equations of that row.
-            table = along(self.y[0])
-
-            def shorten(row: tuple[Array, Array]) -> tuple[Array, Array]:
-                w, z = row
-                full = jnp.concatenate([table, z]) * jnp.sqrt(w)[None]
-                return _triangle(full.T, m + 1)
-
-            short, lost = jax.lax.map(shorten, (self.weights, z.swapaxes(0, 1)))
-            arrays = (
-                jnp.repeat(self.x[:, 0], short.shape[1]),
-                short.reshape(-1, short.shape[2]).T,
+    def _points_by_qr(self, data: Samples) -> Reduced:
+        def rows(part: Samples) -> Array:
+            terms = (
+                self._table(part.x, 0)[self.basis[0]]
+                * self._table(part.y, 1)[self.basis[1]]
             )
-            rest = lost.sum()
+            return jnp.concatenate([terms, self.targets(part)]) * jnp.sqrt(part.w)[None]
 
-            def rows(x: Array, short: Array) -> Array:  # pyright: ignore
-                return jnp.concatenate([across(x)[i] * short[j], short[m + 1 :]])
+        return _stream(rows, data, self._blank(data, len(self.basis[0])))
 
-        def absorb(
-            state: tuple[Array, Array], fresh: Array, *block: Array
-        ) -> tuple[Array, Array]:
-            new = jnp.where(fresh[None], rows(*block), 0).T
-            top, lost = _triangle(jnp.concatenate([state[0], new]), count)
-            return top, state[1] + lost
+    def _grid_by_qr(self, data: Samples) -> Reduced:
+        # The points of one row of a grid share T_i(x), so a small QR of the rest first
+        # leaves as many equations of that row as there are terms in y.
+        along = self._table(data.y[0], 1)
 
-        start = jnp.zeros((count, count + len(z)), z.dtype), jnp.zeros((), z.dtype)
-        lanes, losses = fold_blocks(absorb, start, max(4096, 2 * count), *arrays)
-        top, lost = _triangle(jnp.concatenate(lanes), count)
-        return Reduced(top[:, :count], top[:, count:], rest + losses.sum() + lost)
+        def shorten(row: tuple[Array, Array]) -> tuple[Array, Array]:
+            w, z = row
+            return _triangle(
+                (jnp.concatenate([along, z]) * jnp.sqrt(w)[None]).T, len(along)
+            )
+
+        def rows(part: Samples) -> Array:
+            terms = self._table(part.x, 0)[self.basis[0]] * part.z[self.basis[1]]
+            return jnp.concatenate([terms, part.z[len(along) :]]) * part.w[None]
+
+        short, lost = jax.lax.map(shorten, (data.w, self.targets(data).swapaxes(0, 1)))
+        x = jnp.repeat(data.x[:, 0], short.shape[1])
+        equations = Samples(x, x, short.reshape(len(x), -1).T, None)
+        reduced = _stream(rows, equations, self._blank(data, len(self.basis[0])))
+        return reduced._replace(rest=reduced.rest + lost.sum())
 
 
 def _triangle(system: Float[Array, "rows columns"], count: int) -> tuple[Array, Array]:
     """Rotate [A z] to `count` rows. Also return the sum of squares of those left over."""
     r = jnp.linalg.qr(system, mode="r")
     return r[:count], (r[count:] ** 2).sum()
+
+
+def _stream(rows: Callable[[Samples], Array], data: Samples, blank: Array) -> Reduced:
+    """Fold each block's equations, the columns of `rows(block)`, into one triangle."""
+    count = len(blank)
+
+    def absorb(state: tuple[Array, Any], part: Samples) -> tuple[Array, Array]:
+        top, lost = _triangle(jnp.concatenate([state[0], rows(part).T]), count)
+        return top, state[1] + lost
+
+    start = blank, jnp.zeros((), blank.dtype)
+    lanes, losses = data.fold(absorb, start, max(4096, 2 * count))
+    top, lost = _triangle(jnp.concatenate(lanes), count)
+    return Reduced(top[:, :count], top[:, count:], losses.sum() + lost)

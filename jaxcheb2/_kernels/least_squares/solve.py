@@ -10,9 +10,10 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Bool, Float, Inexact
 
 from ..basis import einsum
-from ..interval import bounding_box
+from ..evaluation import Mode, evaluate
 from ..sharding import automatically
 from .design import Design, Reduced
+from .samples import Samples
 from .smoothing import cross_validate
 from .terms import penalty, planes, terms
 
@@ -20,8 +21,7 @@ from .terms import penalty, planes, terms
 class Solution(NamedTuple):
     """The fit, valid if `determined`, and its diagnostics."""
 
-    coeffs: Inexact[Array, "*out n m"]
-    residual: Float[Array, "*out"]
+    coeffs: Inexact[Array, "outputs n m"]
     condition: Float[Array, ""]
     smoothing: Float[Array, ""]
     determined: Bool[Array, ""]
@@ -49,11 +49,11 @@ def _factor(
     return solve_triangular(factor, r[:, count:]), factor, sigma[0] / sigma[-1]
 
 
-def _determined_in_own_box(design: Design) -> Bool[Array, ""]:
+def _determined_in_own_box(design: Design, data: Samples) -> Bool[Array, ""]:
     """Whether the points fix the polynomial, however little of the domain they cover."""
-    box = bounding_box(design.x, design.y, design.weights > 0)
+    box = data.box()
     box = jnp.where(box[:, :1] == box[:, 1:], design.ends, box)
-    spectrum = jnp.linalg.eigvalsh(design._replace(ends=box).gram())
+    spectrum = jnp.linalg.eigvalsh(design._replace(ends=box).gram(data))
     return spectrum[0] > 256 * jnp.finfo(spectrum.dtype).eps * spectrum[-1]
 
 
@@ -73,10 +73,7 @@ def _with_derivatives(
 
 
 def _solve(
-    x: Array,
-    y: Array,
-    z: Array,
-    weights: Array,
+    data: Samples,
     ends: Array,
     smoothing: Array | None,
     *,
@@ -84,54 +81,34 @@ def _solve(
     total: int,
     smooth: bool,
 ) -> Solution:
-    shape, basis, dtype = (
-        z.shape[: z.ndim - weights.ndim],
-        terms(degree, total),
-        weights.dtype,
-    )
-    is_complex, live = jnp.iscomplexobj(z), (weights > 0)[None]
-    z = jnp.where(jnp.isfinite(z), z, 0).reshape(-1, *weights.shape)
-    scale = jnp.where(live, abs(jax.lax.stop_gradient(z)), 0).max(range(1, z.ndim))
-    scale = jnp.where(scale > 0, scale, 1)
-    z = z / jax.lax.expand_dims(scale, range(1, z.ndim))
-    z = jnp.where(jnp.isfinite(z), z, 0)
-    z = jnp.concatenate([z.real, z.imag]) if is_complex else z
-
-    design = Design(x, y, weights, ends, basis)
-    frozen = Design(*jax.lax.stop_gradient((x, y, weights, ends)), basis)
-    data = frozen.reduce(jax.lax.stop_gradient(z))
+    # The factorisation is not differentiated: `_with_derivatives` supplies that.
+    basis, dtype, fixed = terms(degree, total), ends.dtype, jax.lax.stop_gradient(data)
+    frozen = Design(basis, jax.lax.stop_gradient(ends), fixed.scale())
+    reduced = frozen.reduce(fixed)
     bends = smooth and planes(basis) < len(basis[0])
     bending = penalty(basis, dtype) if bends else jnp.zeros((0, len(basis[0])), dtype)
     if smoothing is None:
+        count = fixed.total(lambda part: (part.w > 0).sum(dtype=dtype))
         smoothing = (
-            cross_validate(data, bending, live.sum(dtype=dtype))
-            if bends
-            else jnp.zeros((), dtype)
+            cross_validate(reduced, bending, count) if bends else jnp.zeros((), dtype)
         )
     extra = jnp.sqrt(jax.lax.stop_gradient(smoothing)) * bending
-    c, factor, condition = _factor(data, extra, frozen.weights.sum())
+    c, factor, condition = _factor(
+        reduced, extra, fixed.total(lambda part: part.w.sum())
+    )
     determined = jax.lax.cond(
-        singular(condition), lambda: _determined_in_own_box(frozen), lambda: True
+        singular(condition), lambda: _determined_in_own_box(frozen, fixed), lambda: True
     )
 
     def gradient(c: Array) -> Array:
         stiffness = einsum("ra,rk->ak", bending, einsum("rb,bk->rk", bending, c))
-        return smoothing * stiffness - design.project(design.residual(c, z))
+        return smoothing * stiffness - frozen._replace(ends=ends).descent(c, data)
 
     c = _with_derivatives(c, factor, gradient)
-    squares = design.squares(design.residual(c, z)) / weights.sum()
-    if is_complex:
-        c, squares = jax.lax.complex(*jnp.split(c, 2, 1)), squares.reshape(2, -1).sum(0)
-    residual = (
-        jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0) * scale
-    )
-    size = degree[0] + 1, degree[1] + 1
-    coeffs = (
-        jnp.zeros((len(scale), *size), c.dtype).at[:, *basis].set((c * scale[None]).T)
-    )
+    c = jax.lax.complex(*jnp.split(c, 2, 1)) if jnp.iscomplexobj(data.z) else c
+    coeffs = jnp.zeros((len(data.z), degree[0] + 1, degree[1] + 1), c.dtype)
     return Solution(
-        coeffs.reshape(*shape, *size),
-        residual.reshape(shape),
+        coeffs.at[:, *basis].set((c * frozen.scale[None]).T),
         condition,
         smoothing,
         determined,
@@ -140,10 +117,7 @@ def _solve(
 
 @functools.partial(jax.jit, static_argnames=("degree", "total", "smooth"))
 def solve(
-    x: Float[Array, "*#points"],
-    y: Float[Array, "*#points"],
-    z: Inexact[Array, "*out_and_points"],
-    weights: Float[Array, "*points"],
+    data: Samples,
     ends: Float[Array, "2 2"],
     smoothing: Float[Array, ""] | None,
     *,
@@ -151,9 +125,28 @@ def solve(
     total: int,
     smooth: bool,
 ) -> Solution:
-    """Fit the terms up to `degree` and the `total` degree, at points or on a grid.
+    """Fit the terms up to `degree` and the `total` degree.
 
     A `smoothing` of None is chosen by cross-validation. Without `smooth` it must be 0.
     """
     run = functools.partial(_solve, degree=degree, total=total, smooth=smooth)
-    return automatically(run)(x, y, z, weights, ends, smoothing)
+    return automatically(run)(data, ends, smoothing)
+
+
+@jax.jit
+@automatically
+def misfit(
+    coeffs: Inexact[Array, "outputs n m"], data: Samples, ends: Float[Array, "2 2"]
+) -> Float[Array, " outputs"]:
+    """The weighted root mean square of each output's residuals."""
+    scale = jax.lax.stop_gradient(data).scale()
+
+    def squares(part: Samples) -> Array:
+        r = part.z - evaluate(coeffs, part.x, part.y, ends, Mode("clip"))
+        r = jnp.where(jnp.isfinite(r), r, 0) / jax.lax.expand_dims(
+            scale, range(1, r.ndim)
+        )
+        return (part.w[None] * r * r.conj()).real.sum(range(1, r.ndim))
+
+    mean = data.total(squares) / data.total(lambda part: part.w.sum())
+    return scale * jnp.where(mean > 0, jnp.sqrt(jnp.where(mean > 0, mean, 1)), 0)

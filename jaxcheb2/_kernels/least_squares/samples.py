@@ -1,0 +1,79 @@
+"""The data of a fit, and passes over them that need no memory for each point."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Inexact, PyTree
+
+from ..blocks import fold_blocks
+
+_BLOCK = 2**17
+
+
+class Samples(NamedTuple):
+    """Scattered points, as vectors, or a grid, as a column x and a row y."""
+
+    x: Float[Array, "*#points"]
+    y: Float[Array, "*#points"]
+    z: Inexact[Array, "outputs *points"]
+    weights: Float[Array, "*points"] | None
+
+    @property
+    def on_grid(self) -> bool:
+        """Whether the points form a grid."""
+        return self.x.ndim == 2
+
+    @property
+    def w(self) -> Float[Array, "*points"]:
+        """The weights, which are 1 unless given."""
+        return jnp.ones_like(self.x + self.y) if self.weights is None else self.weights
+
+    def fold(
+        self, f: Callable[[PyTree, "Samples"], PyTree], state: PyTree, size: int
+    ) -> PyTree:
+        """Fold `f` over blocks of scattered points. Returns each device's state."""
+
+        def step(state: PyTree, fresh: Array, *block: Array) -> PyTree:
+            part = jax.tree.unflatten(layout, block)
+            return f(state, part._replace(weights=jnp.where(fresh, part.w, 0)))
+
+        arrays, layout = jax.tree.flatten(self)
+        return fold_blocks(step, state, size, *arrays)
+
+    def total(
+        self, f: Callable[["Samples"], Array], reduce: Callable[..., Array] = jnp.sum
+    ) -> Array:
+        """`f(self)`, for an `f` that is a sum over the points, or else their maximum.
+
+        Points of weight 0 must not count in it.
+        """
+        if self.on_grid or len(self.x) <= _BLOCK:
+            return f(self)
+        like = jax.eval_shape(f, self)
+        start = jnp.full(like.shape, 0 if reduce is jnp.sum else -jnp.inf, like.dtype)
+        step = lambda state, part: reduce(jnp.stack([state, f(part)]), 0).astype(
+            like.dtype
+        )
+        return reduce(self.fold(step, start, _BLOCK), 0)
+
+    def scale(self) -> Float[Array, " outputs"]:
+        """Each output's largest size at a point of positive weight, or 1 if that is 0."""
+
+        def largest(part: Samples) -> Array:
+            return jnp.where(part.w[None] > 0, abs(part.z), 0).max(
+                range(1, part.z.ndim)
+            )
+
+        size = self.total(largest, jnp.max)
+        return jnp.where(size > 0, size, 1)
+
+    def box(self) -> Float[Array, "2 2"]:
+        """The ends of the least rectangle that holds the points of positive weight."""
+
+        def reach(part: Samples) -> Array:
+            top = lambda z: jnp.where(part.w > 0, z, -jnp.inf).max()
+            return jnp.array([[top(-z), top(z)] for z in (part.x, part.y)])
+
+        return self.total(reach, jnp.max) * jnp.array([[-1, 1]], self.x.dtype)
