@@ -1,6 +1,7 @@
 """Errors that work both outside a trace and inside one, and the size limit."""
 
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -52,6 +53,19 @@ def require(
     if faults:
         raise error(message.format(count=int(faults)))
     return value
+
+
+def warn_if(flag: Any, message: str) -> None:
+    """Give a `RuntimeWarning` if `flag` is set: inside a trace, at run time."""
+
+    def warn(flag: Any) -> None:
+        if flag:
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+
+    if traced(flag):
+        jax.lax.cond(flag, lambda: jax.debug.callback(warn, flag), lambda: None)
+    else:
+        warn(flag)
 
 
 def has_room(degree: tuple[int, ...], shape: tuple[int, ...] = ()) -> bool:

@@ -176,7 +176,7 @@ def audit(
             "All the points lie on one line, so their bounding box is empty. "
             "Add points off the line, or pass a domain and degree 0 across it.",
         )
-        domain = box if traced(box) else np.asarray(box)
+        domain = box if traced(box) else np.asarray(box) + 0.0  # No -0.0.
     checked = as_domain(domain, samples.z.dtype)
     ends = jnp.asarray(ends_of(checked, precision(samples.z)))
     if traced(

@@ -1,16 +1,14 @@
 """Series from data: least squares at scattered points or on a grid, and interpolation."""
 
-import warnings
 from typing import Any, Literal
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from ._checks import require, require_room, traced
+from ._checks import require, require_room, traced, warn_if
 from ._data import Data, audit, read_grid, read_scattered
 from ._inputs import Degree, as_count, as_degree, as_real
 from ._kernels.least_squares import Solution, misfit, solve, solve_separable
@@ -118,8 +116,15 @@ def _least_squares(
         solution.coeffs,
         ~solution.determined,
         "The points do not determine the coefficients: they lie on one line or curve, "
-        "or too few of them are distinct. Lower the degree, add points elsewhere, or, "
-        "unless they lie on one line, pass smoothing.",
+        "too few of them are distinct, or they cover almost none of the domain. Lower "
+        "the degree, add points, or, unless they lie on one line, pass smoothing.",
+    )
+    warn_if(
+        solution.determined
+        & (solution.condition * np.finfo(coeffs.dtype).eps > 1 / 16),
+        "The fit is ill-conditioned: it matches the data, but its coefficients, and its "
+        "values away from the points, are lost to rounding. Lower the degree, shrink "
+        "the domain, or pass smoothing.",
     )
     p = _series(data, coeffs, checked, outside)
     if not full_output:
@@ -208,17 +213,6 @@ def fit_grid(
     return _least_squares(data, degree, None, domain, smoothing, outside, full_output)
 
 
-def _warn_if_ill_conditioned(condition: Array) -> None:
-    eps = float(np.finfo(condition.dtype).eps)
-    if condition > eps ** (-1 / 3):
-        warnings.warn(
-            f"Interpolation on this grid is ill-conditioned: errors in the values may grow "
-            f"{condition:.0e} times. Use jc.nodes for the grid, or jc.fit_grid with a lower degree.",
-            RuntimeWarning,
-            stacklevel=3,
-        )
-
-
 def lagrange(x: Any, y: Any, values: Any, *, outside: Outside = "nan") -> Cheb2:
     """The interpolant of a table on any tensor grid, on the grid's bounding box.
 
@@ -254,8 +248,9 @@ def lagrange(x: Any, y: Any, values: Any, *, outside: Outside = "nan") -> Cheb2:
     data = data._replace(samples=samples)
     degree = samples.x.size - 1, samples.y.size - 1
     solution, domain = _solve(data, degree, sum(degree), None, 0.0)
-    if traced(solution.condition):
-        jax.debug.callback(_warn_if_ill_conditioned, solution.condition)
-    else:
-        _warn_if_ill_conditioned(solution.condition)
+    warn_if(
+        ~(solution.condition < np.finfo(samples.x.dtype).eps ** (-1 / 3)),
+        "Interpolation on this grid is ill-conditioned: it magnifies errors in the "
+        "values greatly. Use jc.nodes for the grid, or jc.fit_grid with a lower degree.",
+    )
     return _series(data, solution.coeffs, domain, outside)

@@ -59,7 +59,7 @@ def as_numbers(data: Any, name: str) -> np.ndarray:
         array = array.astype(complex)
         array = array if array.imag.any() else array.real
     if array.dtype.kind in "OSUMm":
-        found = type(data).__name__ if array.dtype == object else array.dtype
+        found = type(array.flat[0]).__name__ if array.size else array.dtype
         raise TypeError(f"{name} must be numeric, not {found}. Convert it to floats.")
     return np.where(data.mask, np.nan, array) if np.ma.is_masked(data) else array
 

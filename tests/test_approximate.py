@@ -90,6 +90,23 @@ def test_degrees_are_what_is_needed():
     assert error(p, siam)[0] < 1e-12
 
 
+@pytest.mark.parametrize(
+    ("f", "needed"),
+    [(lambda x, y: jnp.cos(30 * x * y), 62), (lambda x, y: 1 / (2.01 + x + y), 238)],
+)
+def test_a_stray_rounding_error_does_not_set_the_degree(f, needed):
+    np.testing.assert_allclose(jc.approximate(f).degree, needed, 0.1)
+
+
+def test_a_noisy_function_stops_at_its_noise(rng):
+    f = lambda x, y: math.sin(x * y) + 1e-5 * rng.normal()
+    p, report = jc.approximate(f, rtol=2e-4, full_output=True)
+    x, y = scatter()
+    assert np.abs(p(x, y) - np.sin(x * y)).max() < 2e-4
+    assert max(p.degree) <= 7
+    assert report.samples < 5000
+
+
 def test_each_axis_is_refined_alone_and_samples_are_reused():
     seen = []
 

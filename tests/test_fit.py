@@ -75,7 +75,7 @@ def test_weights_multiply_squared_residuals(dtype, rng):
     ids=["disc", "L", "corner"],
 )
 def test_as_accurate_as_qr_where_data_cover_little(dtype, rng, inside):
-    degree = 12 if dtype == np.float64 else 5
+    degree = 9 if dtype == np.float64 else 4
     x, y = rng.uniform(-1, 1, (2, 30_000)).astype(dtype)
     x, y = x[inside(x, y)][:6000], y[inside(x, y)][:6000]
     truth = random_series(0, (degree, degree), SQUARE)
@@ -83,6 +83,19 @@ def test_as_accurate_as_qr_where_data_cover_little(dtype, rng, inside):
     p, report = jc.fit(x, y, z, degree, SQUARE, full_output=True)
     close(p(x, y), z, 20, size(truth))
     close(p.coeffs, truth.coeffs, 20 * float(report.condition))
+
+
+def test_a_fit_beyond_rounding_warns_and_still_matches_the_data(dtype, rng):
+    x, y = rng.uniform(0, 1, (2, 3000))
+    with pytest.warns(RuntimeWarning, match="ill-conditioned"):
+        p = jc.fit(x, y, np.exp(x * y), 15, SQUARE)
+    close(p(x, y), np.exp(x * y), 40)
+
+
+def test_three_points_with_auto_smoothing_give_their_plane(dtype):
+    close(
+        jc.fit([0, 1, 0], [0, 0, 1], [1, 2, 3], 4, smoothing="auto")(0.5, 0.5), 2.5, 20
+    )
 
 
 @given(series())
@@ -218,6 +231,13 @@ U = np.cos(37 * T) ** 2
         (lambda: jc.fit(T, 0 * T, T, 2, SQUARE), "one line"),
         (lambda: jc.fit(np.cos(6 * T), np.sin(6 * T), T, 2), "curve"),
         (lambda: jc.fit(T.round(), U, T, 2), "distinct"),
+        (
+            lambda: jc.fit(
+                np.tile([0, 0.3, 1], 40_000), np.tile(U, 2400), np.ones(120_000), (3, 2)
+            ),
+            "distinct",
+        ),
+        (lambda: jc.fit(T / 9, T / 7, T, 6, SQUARE), "one line"),
         (lambda: jc.fit(T, U, T, 7), r"fewer points .*\(50\) than the 64"),
         (lambda: jc.fit(T, U, np.where(T > 0.95, np.nan, T), 2), "3 of the values NaN"),
         (

@@ -9,11 +9,8 @@ from .._inputs import default_float
 from .._kernels.interval import from_unit
 from .._kernels.rectangle import nodes
 from .options import Options
-from .resolution import Verdict, conclude, survey
+from .resolution import SMALL_BUFFER, Verdict, conclude, survey
 from .sampling import Sampler
-
-# Smaller grids share this buffer, and so its compiled code.
-_LEAST_BUFFER = 64
 
 
 def _refine(
@@ -39,9 +36,9 @@ def _refine(
 
 def _buffer(values: np.ndarray, grid: Int[np.ndarray, " 2"]) -> np.ndarray:
     values = values.reshape(-1, *values.shape[-2:])
-    if grid.min() >= _LEAST_BUFFER:
+    if grid.min() >= SMALL_BUFFER:
         return values
-    n, m = np.maximum(grid, _LEAST_BUFFER)
+    n, m = np.maximum(grid, SMALL_BUFFER)
     buffer = np.zeros((len(values), n + 1, m + 1), values.dtype)
     buffer[:, :: n // grid[0], :: m // grid[1]] = values
     return buffer

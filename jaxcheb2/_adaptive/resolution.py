@@ -35,6 +35,9 @@ _OFFSETS = -1.43, -0.46, 0.53, 1.58
 PROBES = 1 + len(_OFFSETS) + _FIXED.shape[1]
 
 
+# Outside a trace, grids up to this degree share one buffer, and so its compiled code.
+SMALL_BUFFER = 64
+
 # No relative error above this is put down to rounding, however steep f is.
 _WORST_NOISE = 2.0**-8
 
@@ -94,6 +97,21 @@ def _spectrum(values: Inexact[Array, "k lines size"], n: Array, pad: int) -> _Sp
     )
 
 
+def _noise_floor(
+    profile: Float[Array, "k n"], n: Array, last: Float[Array, " k"]
+) -> Float[Array, " k"]:
+    """The height of the plateau, whose last entries are at most `last`.
+
+    Rounding errors are not white, and one that stands out must not set the degree. So
+    find the corner where the profile's envelope stops falling, as Aurentz and Trefethen
+    do: its lowest point once it is tilted, here by an empirical factor e⁶ over the grid.
+    """
+    envelope = jnp.maximum(jax.lax.cummax(profile, 1, reverse=True), 2 * last[:, None])
+    tilt = jnp.exp(6 * jnp.minimum(jnp.arange(profile.shape[1]) / n, 1))[None]
+    corner = jnp.where(envelope <= 8 * last[:, None], envelope * tilt, np.inf).argmin(1)
+    return envelope[jnp.arange(len(profile)), corner]
+
+
 def _judge(
     spectrum: _Spectrum,
     n: Array,
@@ -107,7 +125,7 @@ def _judge(
     eps = float(jnp.finfo(profile.dtype).eps)
     upper, in_tail = (2 * jnp.arange(size) > n)[None], _in_tail(size, n)[None]
     tail, last = (abs(spectrum.worst) * in_tail).sum(1), (profile * in_tail).max(1)
-    flat = (profile * upper).max(1) <= 3 * last
+    flat = (profile * upper).max(1) <= 4 * last
     # In the values, noise is small everywhere, while a kink's terms add up at the kink.
     ripple = abs(values_along(spectrum.worst * upper, 1))
 
@@ -118,11 +136,12 @@ def _judge(
     length = n.astype(profile.dtype) / 32
     expected = noise * jnp.sqrt(jnp.maximum(length / 4, 1))
     trusted = noise * jnp.where(n == top, jnp.maximum(length, 4), length) ** 3
-    plateau = flat & (tail <= trusted) & (ripple.max(1) <= eps ** (2 / 3))
+    ceiling = jnp.clip(32 * noise, eps ** (2 / 3), _WORST_NOISE)
+    plateau = flat & (tail <= trusted) & (ripple.max(1) <= ceiling)
     rounding = plateau | (tail <= jnp.minimum(expected, _WORST_NOISE))
-    resolved = rounding | (tail <= tol / 12)
+    resolved = rounding | (tail <= tol / 12) | (flat & (ripple.max(1) <= tol / 2))
 
-    floor = jnp.where(rounding | (resolved & flat), 2 * last, 0)
+    floor = jnp.where(rounding | (resolved & flat), _noise_floor(profile, n, last), 0)
     floor = jnp.maximum(floor, eps / jnp.sqrt(8 * length))
     # The terms hidden below the floor decay too slowly to ignore: about n/32 count.
     budget = jnp.maximum(tol / 2 - floor * length, tol / 8)
@@ -148,12 +167,19 @@ def survey(
     scale, pad = abs(values).max((1, 2)), max(values.shape[1:]) - 1
     unit = jnp.where(scale > 0, scale, 1)
     values, tol = values / unit[:, None, None], jnp.maximum(rtol, atol / unit)
-    x, y = _spectrum(values.mT, grid[0], pad), _spectrum(values, grid[1], pad)
+    if (
+        values.shape[1:] == (SMALL_BUFFER + 1,) * 2
+    ):  # One batch compiles sooner than two.
+        both = jax.vmap(_spectrum, (0, 0, None))(
+            jnp.stack([values.mT, values]), grid, pad
+        )
+    else:
+        each = _spectrum(values.mT, grid[0], pad), _spectrum(values, grid[1], pad)
+        both = jax.tree.map(lambda *parts: jnp.stack(parts), *each)
     # Rounding changes f by eps·|f|, and moves x by eps·|x|, which f's slope magnifies.
     eps = jnp.finfo(scale.dtype).eps
     blur = eps * (abs(ends).max(1) / abs(half_width(ends))).astype(scale.dtype)
-    noise = 2 * eps + blur[0] * x.slope + blur[1] * y.slope
-    both = jax.tree.map(lambda *parts: jnp.stack(parts), x, y)
+    noise = 2 * eps + blur[0] * both.slope[0] + blur[1] * both.slope[1]
     judge = jax.vmap(_judge, (0, 0, 0, None, None))
     resolved, degree, dropped, plateau, along, across = judge(
         both, grid, top, noise, tol
@@ -212,8 +238,8 @@ def conclude(
     thin = lambda coeffs: _sparsify(coeffs, floor, found)
     coeffs = jax.lax.cond(found.resolved.all(), thin, lambda coeffs: coeffs, coeffs)
 
-    tables = _with_slopes(found.probes[0], n), _with_slopes(found.probes[1], m)
-    table = einsum("kij,ia,jb->kab", coeffs, *tables)
+    across, along = jax.vmap(_with_slopes, (0, None))(found.probes, max(n, m))
+    table = einsum("kij,ia,jb->kab", coeffs, across[:n], along[:m])
     errors = abs(table[:, :PROBES, :PROBES] - probed)
     # Near an edge f can be far steeper than on average, and so far noisier.
     slopes = table[:, PROBES:, :PROBES], table[:, :PROBES, PROBES:]
@@ -223,7 +249,10 @@ def conclude(
     allowance = found.allowance + jnp.minimum(steep, found.scale * _WORST_NOISE)
     error = jnp.maximum(errors.max(), found.dropped.max())
     # An error on a line of the grid shows which axis is at fault.
-    over = lambda errors, share: ~(errors <= share * allowance[:, None]).all()
-    passed = ~over(errors.max(2), 1)
-    blamed = jnp.stack([over(errors[:, :, 0], 0.5), over(errors[:, 0], 0.5)])
+    allowance = allowance[:, None, None]
+    passed, lines = (
+        (errors <= allowance).all(),
+        jnp.stack([errors[..., 0], errors[:, 0]], 1),
+    )
+    blamed = (lines > allowance / 2).any((0, 2))
     return Verdict(coeffs, degree, error, passed, ~passed & (blamed | ~blamed.any()))

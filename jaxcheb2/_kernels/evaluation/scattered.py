@@ -14,7 +14,6 @@ from ..interval import contains
 from . import fused, matrix, nufft, window
 from .mode import Mode, defined, locate
 
-
 _KERNELS: dict[str, Any] = {"fused": fused, "matrix": matrix, "nufft": nufft}
 
 # Below this many points in all, compiling an unrolled kernel costs more than it saves.

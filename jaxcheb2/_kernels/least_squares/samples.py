@@ -76,4 +76,5 @@ class Samples(NamedTuple):
             top = lambda z: jnp.where(part.w > 0, z, -jnp.inf).max()
             return jnp.array([[top(-z), top(z)] for z in (part.x, part.y)])
 
-        return self.total(reach, jnp.max) * jnp.array([[-1, 1]], self.x.dtype)
+        box = self.total(reach, jnp.max)
+        return box.at[:, 0].multiply(-1)

@@ -34,7 +34,7 @@ def cross_validate(
 
     decades = -2 * np.log10(jnp.finfo(dtype).eps) - 4
     steps = jnp.arange(4 * _PER_DECADE, -int(decades * _PER_DECADE), -1, dtype=dtype)
-    largest = jnp.maximum(sigma[0] ** 2, jnp.finfo(dtype).tiny ** 0.5)
+    largest = jnp.maximum(sigma[0] ** 2, 1e-3 * data.factor[0, 0] ** 2)
     candidates = 10 ** (jnp.round(jnp.log10(largest)) + steps / _PER_DECADE)
     lost = candidates[:, None] / (sigma[None] ** 2 + candidates[:, None])
     squares = data.rest + (lost**2 * energy[None]).sum(1)

@@ -27,15 +27,20 @@ class Solution(NamedTuple):
     determined: Bool[Array, ""]
 
 
-def singular(condition: Float[Array, ""]) -> Bool[Array, ""]:
-    """Whether a matrix of this condition number has lost rank, to rounding."""
-    return ~(condition * jnp.finfo(condition.dtype).eps < 1 / 16)
+def has_gap(sigma: Float[Array, " c"]) -> Bool[Array, ""]:
+    """Whether singular values drop abruptly to rounding level: an exact dependence.
+
+    Points that merely cover the domain badly make them fall gradually. The constants
+    are empirical, and allow for the rounding errors of millions of equations.
+    """
+    negligible = sigma[1:] < 1024 * jnp.finfo(sigma.dtype).eps * sigma[0]
+    return (negligible & (sigma[:-1] > 200 * sigma[1:])).any()
 
 
 def _factor(
     data: Reduced, extra: Float[Array, "rows c"], mass: Array
-) -> tuple[Float[Array, "c k"], Float[Array, "c c"], Float[Array, ""]]:
-    """The solution with the equations `extra c = 0` added, its R, and its condition."""
+) -> tuple[Float[Array, "c k"], Float[Array, "c c"], Float[Array, " c"]]:
+    """The solution with the equations `extra c = 0` added, its R, and singular values."""
     count, eps = len(data.factor), jnp.finfo(extra.dtype).eps
     # Scale columns by the most that they could be, so that a column of rounding errors
     # stays small. A ridge of one rounding error keeps every later step finite.
@@ -46,15 +51,17 @@ def _factor(
     target = jnp.pad(data.target, ((0, len(matrix) - count), (0, 0)))
     r = jnp.linalg.qr(jnp.concatenate([matrix, target], 1), mode="r")[:count]
     sigma, factor = jnp.linalg.svdvals(r[:, :count]), r[:, :count] * scale
-    return solve_triangular(factor, r[:, count:]), factor, sigma[0] / sigma[-1]
+    return solve_triangular(factor, r[:, count:]), factor, sigma
 
 
-def _determined_in_own_box(design: Design, data: Samples) -> Bool[Array, ""]:
-    """Whether the points fix the polynomial, however little of the domain they cover."""
+def _collinear(design: Design, data: Samples) -> Bool[Array, ""]:
+    """Whether the points lie on one line, however little of the domain they cover."""
     box = data.box()
     box = jnp.where(box[:, :1] == box[:, 1:], design.ends, box)
-    spectrum = jnp.linalg.eigvalsh(design._replace(ends=box).gram(data))
-    return spectrum[0] > 256 * jnp.finfo(spectrum.dtype).eps * spectrum[-1]
+    spectrum = jnp.linalg.eigvalsh(
+        design._replace(basis=terms((1, 1), 1), ends=box).gram(data)
+    )
+    return spectrum[0] < 256 * jnp.finfo(spectrum.dtype).eps * spectrum[-1]
 
 
 def _with_derivatives(
@@ -93,12 +100,11 @@ def _solve(
             cross_validate(reduced, bending, count) if bends else jnp.zeros((), dtype)
         )
     extra = jnp.sqrt(jax.lax.stop_gradient(smoothing)) * bending
-    c, factor, condition = _factor(
-        reduced, extra, fixed.total(lambda part: part.w.sum())
-    )
-    determined = jax.lax.cond(
-        singular(condition), lambda: _determined_in_own_box(frozen, fixed), lambda: True
-    )
+    c, factor, sigma = _factor(reduced, extra, fixed.total(lambda part: part.w.sum()))
+    condition = sigma[0] / sigma[-1]
+    suspect = condition * jnp.finfo(dtype).eps > 1 / 1024
+    on_line = jax.lax.cond(suspect, lambda: _collinear(frozen, fixed), lambda: False)
+    determined = ~(has_gap(sigma) | on_line)
 
     def gradient(c: Array) -> Array:
         stiffness = einsum("ra,rk->ak", bending, einsum("rb,bk->rk", bending, c))
@@ -139,14 +145,17 @@ def misfit(
     coeffs: Inexact[Array, "outputs n m"], data: Samples, ends: Float[Array, "2 2"]
 ) -> Float[Array, " outputs"]:
     """The weighted root mean square of each output's residuals."""
-    scale = jax.lax.stop_gradient(data).scale()
+    scale, mass = (
+        jax.lax.stop_gradient(data).scale(),
+        data.total(lambda part: part.w.sum()),
+    )
 
     def squares(part: Samples) -> Array:
         r = part.z - evaluate(coeffs, part.x, part.y, ends, Mode("clip"))
         r = jnp.where(jnp.isfinite(r), r, 0) / jax.lax.expand_dims(
             scale, range(1, r.ndim)
         )
-        return (part.w[None] * r * r.conj()).real.sum(range(1, r.ndim))
+        return (part.w[None] / mass * r * r.conj()).real.sum(range(1, r.ndim))
 
-    mean = data.total(squares) / data.total(lambda part: part.w.sum())
+    mean = data.total(squares)
     return scale * jnp.where(mean > 0, jnp.sqrt(jnp.where(mean > 0, mean, 1)), 0)
