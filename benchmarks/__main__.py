@@ -27,7 +27,8 @@ if __name__ == "__main__":
         sys.exit(f"Unknown sections {sorted(unknown)}. Choose from {list(SECTIONS)}.")
     jax.config.update("jax_enable_x64", True)
     print(
-        f"JAX {jax.__version__}, {os.cpu_count()} {platform.machine()} cores, {jax.default_backend()}"
+        f"JAX {jax.__version__} on {jax.default_backend()},",
+        f"{os.cpu_count()} {platform.machine()} cores",
     )
     for name in sys.argv[1:] or SECTIONS:
         print(f"\n## {name}", flush=True)

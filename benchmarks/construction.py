@@ -94,7 +94,8 @@ def compilation():
     )
     limit = fresh(
         "",
-        "assert not jc.approximate(lambda x, y: abs(x - y), full_output=True)[1].converged",
+        "_, report = jc.approximate(lambda x, y: abs(x - y), full_output=True)\n"
+        "assert report.degree == (4096, 4096)",
     )
     rows = [("example 2", *first[::2]), ("abs(x - y), up to degree 4,096", *limit[::2])]
     table(("first `approximate` in a process", "s", "peak MB"), rows)

@@ -15,7 +15,7 @@ POINTS = 2**17
 
 
 def race(*contestants, seconds=1.5):
-    """Each one's best time in seconds. They take turns, so that drift hits all alike."""
+    """Each one's best time in seconds. They take turns, so drift hits all alike."""
     for f in contestants:
         jax.block_until_ready(f())
     best, deadline, rounds = (
@@ -48,18 +48,20 @@ def problem(n, m, points=POINTS, dtype=np.float64):
         *(a.astype(np.longdouble) for a in (x[:16], y[:16], coeffs))
     )
 
-    def verify(values, tolerance=(20 + 4 * max(n, m)) * np.finfo(dtype).eps):
+    rounding = (20 + 4 * max(n, m)) * np.finfo(dtype).eps
+
+    def verify(values, tolerance=rounding):
         check(np.asarray(values)[:16], exact.astype(float), tolerance)
 
     return jc.Cheb2(coeffs), jnp.asarray(x), jnp.asarray(y), verify
 
 
 def fresh(setup, statement):
-    """(seconds, MB added to the peak memory, peak MB) of a statement in a new process."""
+    """(seconds, MB added to the peak, peak MB) of a statement in a new process."""
     code = f"""
 import time, jax, jax.numpy as jnp, numpy as np, jaxcheb2 as jc
 jax.config.update("jax_enable_x64", True)
-peak = lambda: int(next(s for s in open("/proc/self/status") if "VmHWM" in s).split()[1]) / 1e3
+peak = lambda: int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) / 1e3
 {setup}
 before, start = peak(), time.perf_counter()
 {statement}

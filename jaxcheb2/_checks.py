@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 
 T = TypeVar("T")
@@ -25,7 +26,7 @@ class ConvergenceError(RuntimeError):
 
 
 def traced(*trees: Any) -> bool:
-    """Whether any leaf is being transformed by JAX, so that its value is not at hand."""
+    """Whether any leaf is being transformed by JAX, so that its value is unknown."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 

@@ -1,4 +1,4 @@
-"""Data as users have them, made into arrays that a fit can trust."""
+"""Data as users have them, made into the arrays of a fit."""
 
 import math
 from typing import Any, NamedTuple
@@ -6,14 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from ._checks import require, traced
 from ._inputs import as_array, as_real, as_vector, precision
-from ._kernels.interval import contains
 from ._kernels.least_squares import Samples
-from ._kernels.sharding import automatically
-from ._series.domain import Domain, Rectangle, as_domain, ends_of
 
 
 class Data(NamedTuple):
@@ -33,33 +29,41 @@ def _unify(x: Array, y: Array, z: Array, weights: Array | None) -> Data:
     return Data(Samples(cast(x), cast(y), z, jax.tree.map(cast, weights)), shape, eps)
 
 
+def _spread(array: Any, shape: tuple[int, ...]) -> Any:
+    """Broadcast, without moving a NumPy array to JAX."""
+    return (jnp if isinstance(array, jax.Array) else np).broadcast_to(array, shape)
+
+
+def _mismatch(name: str, found: tuple[int, ...], points: tuple[int, ...]) -> ValueError:
+    remedy = "Give one entry for each point."
+    if points in (found[::-1][: len(points)], found[: len(points)]):
+        remedy = "It seems transposed: output axes come first, then x, then y."
+    return ValueError(
+        f"{name} has shape {found} but the points have {points}. {remedy}"
+    )
+
+
 def _read_weights(weights: Any, shape: tuple[int, ...], *sources: Any) -> Array | None:
     """The weights, with zeros wherever they or any of the sources are masked."""
     masks = [np.ma.getmaskarray(a) for a in (*sources, weights) if np.ma.is_masked(a)]
     if weights is None and not masks:
         return None
-    array = as_real(np.ones((), np.float32) if weights is None else weights, "weights")
+    array = as_real(1 if weights is None else weights, "weights")
     if array.shape not in ((), shape):
-        hint = (
-            "Transpose them."
-            if array.shape == shape[::-1]
-            else "Give one for each point."
-        )
-        raise ValueError(
-            f"weights has shape {array.shape} but the points have {shape}. {hint}"
-        )
+        raise _mismatch("weights", array.shape, shape)
     xp = jnp if isinstance(array, jax.Array) else np
     for mask in masks:
+        mask = np.broadcast_to(mask, np.broadcast_shapes(mask.shape, shape))
         array = xp.where(mask.reshape(-1, *shape).any(0), 0, array)
-    return xp.broadcast_to(array, shape)  # pyright: ignore
+    return _spread(array, shape)
 
 
 def read_scattered(x: Any, y: Any, z: Any, weights: Any) -> Data:
     """Points of any one shape, flattened. z may have output axes in front."""
     xs, ys, zs = as_real(x, "x"), as_real(y, "y"), as_array(z, "z")
+    sizes = zip(xs.shape, ys.shape, strict=False)
     sparse_mesh = xs.ndim == ys.ndim > 1 and all(
-        1 in sizes or sizes[0] == sizes[1]
-        for sizes in zip(xs.shape, ys.shape, strict=True)
+        a == b or 1 in (a, b) for a, b in sizes
     )
     if xs.shape != ys.shape and not sparse_mesh:
         raise ValueError(
@@ -69,26 +73,10 @@ def read_scattered(x: Any, y: Any, z: Any, weights: Any) -> Data:
     shape = np.broadcast_shapes(xs.shape, ys.shape)
     outputs = zs.shape[: max(zs.ndim - len(shape), 0)]
     if zs.shape != outputs + shape:
-        transposed = zs.shape[: len(shape)] == shape or zs.shape[::-1] == shape
-        hint = (
-            "Transpose it: output axes come first."
-            if transposed
-            else "Give a value for each point."
-        )
-        raise ValueError(f"z has shape {zs.shape} but the points have {shape}. {hint}")
-    spread = lambda a: (
-        (jnp if isinstance(a, jax.Array) else np).broadcast_to(a, shape).ravel()
-    )
-    masked = [
-        np.ma.masked_array(spread(a.data), spread(a.mask))
-        for a in (x, y)
-        if np.ma.is_masked(a)
-    ]
-    ws = _read_weights(weights, shape, *masked, z)
-    xs, ys = spread(xs), spread(ys)
-    return _unify(
-        xs, ys, zs.reshape(*outputs, len(xs)), None if ws is None else ws.ravel()
-    )  # pyright: ignore
+        raise _mismatch("z", zs.shape, shape)
+    flat = lambda a: _spread(a, shape).ravel()
+    ws = jax.tree.map(flat, _read_weights(weights, shape, x, y, z))
+    return _unify(flat(xs), flat(ys), zs.reshape(*outputs, math.prod(shape)), ws)
 
 
 def read_grid(x: Any, y: Any, values: Any, weights: Any) -> Data:
@@ -96,102 +84,7 @@ def read_grid(x: Any, y: Any, values: Any, weights: Any) -> Data:
     xs, ys, zs = as_vector(x, "x"), as_vector(y, "y"), as_array(values, "values")
     shape = len(xs), len(ys)
     if zs.shape[-2:] != shape:
-        hint = (
-            "The table is transposed: swap its last two axes."
-            if zs.shape[-2:] == shape[::-1]
-            else "Output axes come first."
-        )
-        raise ValueError(
-            f"values[..., i, j] belongs to (x[i], y[j]), so its shape must end in {shape}, "
-            f"but it is {zs.shape}. {hint}"
-        )
-    return _unify(xs[:, None], ys[None], zs, _read_weights(weights, shape, values))
-
-
-@jax.jit
-@automatically
-def _count_points(samples: Samples) -> tuple[Array, ...]:
-    """(Bad weights, points not finite, points that count, their box)."""
-
-    def count(part: Samples) -> Array:
-        live, finite = part.w > 0, jnp.isfinite(part.x) & jnp.isfinite(part.y)
-        bad = ~((part.w >= 0) & (part.w < np.inf))
-        return jnp.stack([flags.sum() for flags in (bad, live & ~finite, live)])
-
-    return *samples.total(count), samples.box()
-
-
-@jax.jit
-@automatically
-def _count_values(samples: Samples, ends: Array, eps: float) -> Array:
-    """(Points outside the domain, values not finite)."""
-
-    def count(part: Samples) -> Array:
-        live, inside = (
-            part.w > 0,
-            contains(part.x, ends[0], eps) & contains(part.y, ends[1], eps),
-        )
-        return jnp.stack(
-            [(live & ~inside).sum(), (live[None] & ~jnp.isfinite(part.z)).sum()]
-        )
-
-    return samples.total(count)
-
-
-def audit(
-    data: Data, domain: Rectangle | None, needed: int
-) -> tuple[Domain, Float[Array, "2 2"]]:
-    """Check the data, of which `needed` points must count. Return a domain and its ends.
-
-    Inside a trace the checks run when those ends are used.
-    """
-    samples = data.samples
-    if samples.z.size == 0:
-        raise ValueError("There are no points to fit. Pass at least one.")
-    # Points that are not traced give a static domain, even under jit.
-    with jax.ensure_compile_time_eval():
-        bad, lost, count, box = _count_points(samples._replace(z=None))
-        scarce, flat = count < needed, (box[:, 0] == box[:, 1]).any()
-    box = require(
-        box,
-        bad,
-        "Found {count} of the weights negative or not finite. Use 0 to ignore a point.",
-    )
-    box = require(
-        box,
-        lost,
-        "Found {count} of the points with x or y not finite. Drop them, or give them weight 0.",
-    )
-    found = "" if traced(count) else f" ({count})"
-    box = require(
-        box,
-        scarce,
-        f"There are fewer points with positive weight{found} than the {needed} coefficients "
-        "that they must determine. Lower the degree, add points, or pass smoothing.",
-    )
-    if domain is None:
-        box = require(
-            box,
-            flat,
-            "All the points lie on one line, so their bounding box is empty. "
-            "Add points off the line, or pass a domain and degree 0 across it.",
-        )
-        domain = box if traced(box) else np.asarray(box) + 0.0  # No -0.0.
-    checked = as_domain(domain, samples.z.dtype)
-    ends = jnp.asarray(ends_of(checked, precision(samples.z)))
-    if traced(
-        box
-    ):  # Keep the checks on the box alive, even where it is not the domain.
-        ends = jnp.where(box[0, 0] <= box[0, 1], ends, np.nan)
-    strays, lost = _count_values(samples, ends, data.eps)
-    ends = require(
-        ends,
-        strays,
-        "Found {count} of the points outside the domain. Widen it, or give them weight 0.",
-    )
-    ends = require(
-        ends,
-        lost,
-        "Found {count} of the values NaN or infinite. Drop them, or give them weight 0.",
-    )
-    return checked, ends
+        raise _mismatch("values", zs.shape, shape)
+    rows = x[:, None] if np.ma.is_masked(x) else None
+    ws = _read_weights(weights, shape, rows, y, values)
+    return _unify(xs[:, None], ys[None], zs, ws)

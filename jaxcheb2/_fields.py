@@ -31,7 +31,7 @@ def stack(series: Iterable[Cheb2]) -> Cheb2:
 def _components(v: Cheb2) -> Cheb2:
     if require_series(v).shape[:1] != (2,):
         raise ValueError(
-            f"A vector field has a leading output axis of 2, but this has shape {v.shape}. "
+            f"A vector field needs a leading output axis of 2, not shape {v.shape}. "
             "Make one with jc.stack([p, q])."
         )
     return v

@@ -184,7 +184,8 @@ def load(path: str | os.PathLike[str]) -> Cheb2:
     coeffs, domain, outside = content
     if jax.dtypes.canonicalize_dtype(coeffs.dtype) != coeffs.dtype:
         warnings.warn(
-            f"{path} holds {coeffs.dtype}, and precision is lost in loading it as single. To keep it, {USE_X64}.",
+            f"{path} holds {coeffs.dtype}, and precision is lost in loading it as "
+            f"single. To keep it, {USE_X64}.",
             stacklevel=2,
         )
     return Cheb2(coeffs, domain, outside=outside)  # pyright: ignore[reportArgumentType]

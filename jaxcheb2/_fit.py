@@ -1,4 +1,4 @@
-"""Series from data: least squares at scattered points or on a grid, and interpolation."""
+"""Series from data: least squares at points or on a grid, and interpolation."""
 
 from typing import Any, Literal
 
@@ -8,15 +8,16 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
+from ._audit import audit
 from ._checks import require, require_room, traced, warn_if
-from ._data import Data, audit, read_grid, read_scattered
+from ._data import Data, read_grid, read_scattered
 from ._inputs import Degree, as_count, as_degree, as_real
 from ._kernels.least_squares import Solution, misfit, solve, solve_separable
 from ._series.cheb2 import Cheb2
 from ._series.domain import Domain, Outside, Rectangle, as_outside
 
 # A fit factors a dense matrix with this many columns at most.
-MAX_COEFFICIENTS = 4096
+_MAX_COEFFICIENTS = 4096
 
 Smoothing = ArrayLike | Literal["auto"]
 
@@ -42,10 +43,10 @@ def _count_terms(degree: tuple[int, int], total: int) -> int:
 
 
 def _require_few(count: int, what: str) -> None:
-    if count > MAX_COEFFICIENTS:
+    if count > _MAX_COEFFICIENTS:
         raise ValueError(
-            f"The fit has {count:,} coefficients{what}, and the limit is {MAX_COEFFICIENTS:,}. "
-            "Lower the degree, or split the domain."
+            f"The fit has {count:,} coefficients{what}, and the limit is "
+            f"{_MAX_COEFFICIENTS:,}. Lower the degree, or split the domain."
         )
 
 
@@ -122,9 +123,9 @@ def _least_squares(
     warn_if(
         solution.determined
         & (solution.condition * np.finfo(coeffs.dtype).eps > 1 / 16),
-        "The fit is ill-conditioned: it matches the data, but its coefficients, and its "
-        "values away from the points, are lost to rounding. Lower the degree, shrink "
-        "the domain, or pass smoothing.",
+        "The fit is ill-conditioned: it matches the data, but its coefficients, and "
+        "its values away from the points, are lost to rounding. Lower the degree, "
+        "shrink the domain, or pass smoothing.",
     )
     p = _series(data, coeffs, checked, outside)
     if not full_output:
@@ -243,7 +244,7 @@ def lagrange(x: Any, y: Any, values: Any, *, outside: Outside = "nan") -> Cheb2:
     for name, nodes in (("x", samples.x), ("y", samples.y)):
         xp = jnp if traced(nodes) else np
         repeats = (xp.diff(xp.sort(xp.asarray(nodes).ravel())) == 0).sum()
-        message = f"Found {{count}} of the nodes in {name} repeated. Remove them, or use fit_grid."
+        message = f"{name} has {{count}} repeated nodes. Remove them, or use fit_grid."
         samples = samples._replace(z=require(samples.z, repeats, message))
     data = data._replace(samples=samples)
     degree = samples.x.size - 1, samples.y.size - 1
@@ -251,6 +252,6 @@ def lagrange(x: Any, y: Any, values: Any, *, outside: Outside = "nan") -> Cheb2:
     warn_if(
         ~(solution.condition < np.finfo(samples.x.dtype).eps ** (-1 / 3)),
         "Interpolation on this grid is ill-conditioned: it magnifies errors in the "
-        "values greatly. Use jc.nodes for the grid, or jc.fit_grid with a lower degree.",
+        "values greatly. Sample at jc.nodes, or use jc.fit_grid with a lower degree.",
     )
     return _series(data, solution.coeffs, domain, outside)

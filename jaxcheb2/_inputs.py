@@ -52,7 +52,7 @@ def as_floating(value: Any) -> Inexact[Array, "..."]:
 
 def as_numbers(data: Any, name: str) -> np.ndarray:
     """Host data as a numeric NumPy array. Masked and missing entries become NaN."""
-    array = np.asarray(data)
+    array: Any = np.asarray(data)
     if array.dtype == object and hasattr(data, "to_numpy"):
         array = data.to_numpy(dtype=float, na_value=np.nan)
     if array.dtype == object and all(isinstance(a, numbers.Number) for a in array.flat):

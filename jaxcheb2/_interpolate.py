@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from ._adaptive import tabulate
@@ -59,8 +58,7 @@ def from_values(
         >>> print(p(0.5, -1.0))
         -0.25
     """
-    shape = values.shape if isinstance(values, np.ndarray | jax.Array) else None
-    if shape is not None and len(shape) >= 2:
+    if len(shape := getattr(values, "shape", ())) >= 2:  # Before converting them.
         require_room(degree_of(values), shape[:-2])
     values = as_array(values, "values")
     if values.ndim < 2 or 0 in values.shape[-2:]:
@@ -72,7 +70,8 @@ def from_values(
     if not traced(coeffs) and not finite:
         count = int((~jnp.isfinite(values)).sum())
         raise ValueError(
-            f"Found {count} of the values not finite. Mend them, or use fit_grid with zero weights there."
+            f"Found {count} of the values not finite. Mend them, or use fit_grid "
+            "with zero weights there."
             if count
             else f"The values overflow {values.dtype} in the transform. Rescale them."
         )
@@ -100,7 +99,8 @@ def interpolate(
         progress: Show a progress bar while sampling, outside a trace.
 
     Examples:
-        >>> area = lambda a: jc.interpolate(lambda x, y: jnp.cos(a * x * y), 16).integral()
+        >>> def area(a):
+        ...     return jc.interpolate(lambda x, y: jnp.cos(a * x * y), 16).integral()
         >>> print(f"{jax.grad(area)(1.0):.5f}")
         -0.41845
     """

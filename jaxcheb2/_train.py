@@ -100,8 +100,9 @@ def train(
     best = require(
         remember(state, final).best,
         ~jnp.isfinite(jnp.append(history, final)).all(),
-        "The loss is not finite at some step. Check that every point lies in the domain and that "
-        "the loss and its gradient are finite at the start, or lower the learning rate.",
+        "The loss is not finite at some step. Check that every point lies in the "
+        "domain and that the loss and its gradient are finite at the start, or lower "
+        "the learning rate.",
     )
     return eqx.combine(best, static), history
 

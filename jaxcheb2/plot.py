@@ -26,7 +26,8 @@ def _axes(ax: Any, projection: str | None = None) -> Any:
             import matplotlib.pyplot as plt  # noqa: PLC0415 (optional)
         except ImportError as missing:
             raise ImportError(
-                'Plots need matplotlib. Run "pip install matplotlib", or install jaxcheb2 with its [plot] extra.'
+                'Plots need matplotlib. Run "pip install matplotlib", or install '
+                "jaxcheb2 with its [plot] extra."
             ) from missing
         ax = plt.figure(layout="constrained").add_subplot(projection=projection)
     ax.set(xlabel="x", ylabel="y")
@@ -50,9 +51,9 @@ def _require(p: Cheb2, shape: tuple[int, ...] = (), real: bool = True) -> None:
 def _table(
     p: Cheb2, per_degree: float, least: int, most: int
 ) -> tuple[np.ndarray, ...]:
-    """x, y and the values, equispaced and with y along the rows as matplotlib has it."""
+    """x, y and the values, equispaced, with y down the rows as in matplotlib."""
     x, y = (
-        np.linspace(*ends, int(np.clip(per_degree * degree, least, most)))
+        np.linspace(ends[0], ends[1], int(np.clip(per_degree * degree, least, most)))
         for ends, degree in zip(np.asarray(ends_of(p._domain)), p.degree, strict=True)
     )
     return *np.meshgrid(x, y), np.asarray(p.grid(x, y, outside="clip").mT)
@@ -87,7 +88,7 @@ def contour(p: Cheb2, *, ax: Any = None) -> Any:
 
 
 def coefficients(p: Cheb2, *, ax: Any = None) -> Any:
-    """Draw log₁₀ of the coefficients' size, the largest over outputs. Zeros are blank."""
+    """Draw log₁₀ of the coefficients' size, the largest of any output, unless 0."""
     sizes = np.abs(require_series(p).coeffs).reshape(-1, *p.coeffs.shape[-2:]).max(0)
     ax = _axes(ax)
     image = ax.imshow(

@@ -48,7 +48,7 @@ def random_series(seed, degree=(5, 4), domain=SKEW, shape=()):
 
 
 def series(degree=(5, 4), shape=()):
-    """A hypothesis strategy. The degree is fixed, so that examples share compiled code."""
+    """A hypothesis strategy. A fixed degree lets examples share compiled code."""
     scaled = lambda seed, power: random_series(seed, degree, shape=shape) * 10.0**power
     return st.builds(scaled, st.integers(0, 2**32), st.integers(-6, 6))
 

@@ -247,7 +247,7 @@ U = np.cos(37 * T) ** 2
         (lambda: jc.fit(T, U, T, 2, ((0, 0.95), (0, 1))), "3 of the points outside"),
         (lambda: jc.fit(T, U, T, 2, weights=T - 0.01), "1 of the weights negative"),
         (lambda: jc.fit(T, U, T, 2, weights=T[1:]), "weights has shape"),
-        (lambda: jc.fit(T, U, np.ones((50, 2)), 2), "Transpose"),
+        (lambda: jc.fit(T, U, np.ones((50, 2)), 2), "transposed"),
         (lambda: jc.fit(T, U[1:], T, 2), "fit_grid"),
         (lambda: jc.fit([], [], [], 2), "no points"),
         (lambda: jc.fit(T, U, T, 1000, smoothing=1), "limit is 4,096"),

@@ -64,11 +64,9 @@ def _run_padded(
     refine = lambda consts, ends: staged.refine(program, consts, ends, options)
     verdict, samples, finite = automatically(refine)(consts, ends)
     n, m = verdict.degree
+    report = Report(verdict.passed, verdict.error, (n, m), samples)
     return require(
-        (
-            resize(verdict.coeffs, options.limit),
-            Report(verdict.passed, verdict.error, (n, m), samples),
-        ),
+        (resize(verdict.coeffs, options.limit), report),
         ~finite,
         "f is not finite at some point of the domain. Call approximate outside the "
         "trace to see where.",
@@ -103,8 +101,8 @@ def _failure(report: Report, coeffs: Array, options: Options) -> str:
     return (
         f"The series did not converge within {limit}={options.limit}{reached}. "
         f"If f is smooth, raise {limit}. If it has a kink or a jump, split the domain "
-        "there or loosen rtol. If it is noisy, or zero but for rounding, set atol above "
-        "the noise. full_output=True returns the best series instead of this error."
+        "there or loosen rtol. If it is noisy, or zero but for rounding, set atol "
+        "above the noise. full_output=True returns the best series instead."
     )
 
 

@@ -44,11 +44,11 @@ def quotient(
         return jnp.divide(*jnp.broadcast_arrays(*parts))
 
     square = np.array([[-1.0, 1.0], [-1.0, 1.0]])
-    coeffs, report = adapt(f, square, read_options(), strict=False)  # pyright: ignore
+    coeffs, report = adapt(f, square, read_options(), strict=False)  # pyright: ignore[reportArgumentType]
     if not report.converged:
         raise ConvergenceError(
-            f"The quotient did not converge (error about {report.error:.1e}): the divisor "
-            "reaches zero or comes very close. Restrict both to where it does not, or "
-            f"write {_WITH_OPTIONS} with a looser rtol."
+            f"The quotient did not converge (error about {report.error:.1e}): the "
+            "divisor reaches zero or comes very close. Restrict both to where it does "
+            f"not, or write {_WITH_OPTIONS} with a looser rtol."
         )
     return coeffs

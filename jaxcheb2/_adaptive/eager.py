@@ -1,5 +1,7 @@
 """The refinement loop outside a trace, where the buffer grows with the grid."""
 
+from typing import Any
+
 import jax
 import numpy as np
 from jaxtyping import Bool, Float, Inexact, Int
@@ -9,11 +11,12 @@ from .._inputs import default_float
 from .._kernels.interval import from_unit
 from .._kernels.rectangle import nodes
 from .options import Options
-from .resolution import SMALL_BUFFER, Verdict, conclude, survey
 from .sampling import Sampler
+from .survey import PROBES, SMALL_BUFFER, survey
+from .verdict import Verdict, conclude
 
 
-def _refine(
+def _doubled(
     sample: Sampler,
     values: Inexact[np.ndarray, "*out n m"],
     ends: Float[np.ndarray, "2 2"],
@@ -22,7 +25,7 @@ def _refine(
     """Double the grid along those axes, sampling only the new points."""
     i, j = (1 + axes).tolist()
     x, y = nodes((i * (values.shape[-2] - 1), j * (values.shape[-1] - 1)), ends)
-    parts = [(np.s_[::i], np.s_[::j], values)]
+    parts: list[tuple[slice, slice, np.ndarray]] = [(np.s_[::i], np.s_[::j], values)]
     if axes[0]:
         parts.append((np.s_[1::2], np.s_[:], sample(x[1::2], y)))
     if axes[1]:
@@ -51,26 +54,24 @@ def refine(
     values = sample(*nodes(options.first, ends))
     shape = values.shape[:-2]
     top, limit = np.array([options.top, options.limit], np.int32)
+
+    def possible(wanted: Any, grid: np.ndarray) -> Bool[np.ndarray, " 2"]:
+        axes = np.asarray(wanted) & (grid < top)
+        return axes & has_room(tuple((grid << axes).tolist()), shape)
+
     while True:
         grid = np.array(values.shape[-2:], np.int32) - 1
         rtol, atol = options.tolerances(values.dtype)
         buffer = _buffer(values, grid)
         found = survey(buffer, grid, top, ends.astype(default_float()), rtol, atol)
-
-        def possible(
-            wanted: jax.Array | np.ndarray, grid: np.ndarray = grid
-        ) -> np.ndarray:
-            axes = np.asarray(wanted) & (grid < top)
-            return axes & has_room(tuple((grid << axes).tolist()), shape)
-
-        axes = possible(~np.asarray(found.resolved))
+        axes = possible(~np.asarray(found.resolved), grid)
         if not axes.any():
             probes = from_unit(np.asarray(found.probes, float), ends[:, None])
-            probed = sample(*probes).reshape(len(buffer), *[probes.shape[1]] * 2)
+            probed = sample(*probes).reshape(len(buffer), PROBES, PROBES)
             verdict = conclude(buffer, grid, found, probed, limit, atol)
-            axes = possible(verdict.refine)
+            axes = possible(verdict.refine, grid)
             if not axes.any():
                 verdict = jax.tree.map(np.asarray, verdict)
                 coeffs = verdict.coeffs.reshape(*shape, *buffer.shape[1:])
                 return verdict._replace(coeffs=coeffs)
-        values = _refine(sample, values, ends, axes)
+        values = _doubled(sample, values, ends, axes)

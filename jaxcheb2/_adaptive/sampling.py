@@ -30,8 +30,8 @@ def trace(f: Callable[..., Any], ends: Array) -> Program | None:
             return None
         if isinstance(error, jax.errors.JAXTypeError):
             error.add_note(
-                "Inside jit, grad or vmap, f must be JAX code. Write it with jax.numpy, "
-                "or make the series outside the trace."
+                "Inside jit, grad or vmap, f must be JAX code. Write it with "
+                "jax.numpy, or make the series outside the trace."
             )
         raise
 

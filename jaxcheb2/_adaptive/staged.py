@@ -13,8 +13,9 @@ from .._kernels.interval import from_unit
 from .._kernels.rectangle import nodes
 from .options import Options
 from .program import Program
-from .resolution import PROBES, Verdict, conclude, survey
 from .sampling import TILE
+from .survey import PROBES, survey
+from .verdict import Verdict, conclude
 
 
 class _State(NamedTuple):
@@ -74,7 +75,7 @@ def _sample(
 def refine(
     program: Program, consts: list[Any], ends: Float[Array, "2 2"], options: Options
 ) -> tuple[Verdict, Int[Array, ""], Bool[Array, ""]]:
-    """Refine as the eager loop does. Returns (verdict, samples, whether f was finite)."""
+    """Refine as the eager loop does. Returns (verdict, samples, f was finite)."""
     k, top = math.prod(program.shape), np.array(options.top, np.int32)
     f = lambda x, y: program.grid(consts, x, y).reshape(k, len(x), len(y))
     rtol, atol = options.tolerances(program.dtype)

@@ -53,7 +53,7 @@ def _valley(
     def newton(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         v, least, where = carry
         terms = [c * t for c, t in zip(lines, recurrence(v[None], size), strict=True)]
-        value, slope, curvature = sum(terms[-2::-1], start=terms[-1])
+        value, slope, curvature = functools.reduce(jnp.add, terms[::-1])
         move = jnp.clip(slope / jnp.maximum(curvature, tiny), -step, step)
         where = jnp.where(value < least, v, where)
         return jnp.clip(v - move, -1, 1), jnp.minimum(value, least), where

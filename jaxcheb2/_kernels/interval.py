@@ -1,6 +1,6 @@
 """The affine map between an interval and [-1, 1]. `ends[..., 0]` goes to -1."""
 
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -36,7 +36,7 @@ def from_unit(u: AnyArray, ends: AnyArray) -> AnyArray:
     # the derivative in u.
     first, last = u == -1, u == 1
     origin = middle * ~(first | last) + ends[..., 0] * first + ends[..., 1] * last
-    return origin + half * (u + first - last)
+    return cast(AnyArray, origin + half * (u + first - last))
 
 
 def contains(

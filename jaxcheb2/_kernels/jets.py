@@ -1,4 +1,4 @@
-"""A series' value, gradient and Hessian at points of the square, for Newton's method."""
+"""A series' value, gradient and Hessian on the square, for Newton's method."""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact

@@ -1,6 +1,7 @@
 """Calculus on a rectangle: the kernels of [-1, 1], scaled by the domain's ends."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +14,9 @@ from .interval import from_unit, half_width
 from .transform import points, to_coeffs
 
 
-def nodes(degree: tuple[int, int], ends: Float[Array, "2 2"]) -> tuple[Array, Array]:
+def nodes(degree: tuple[int, int], ends: Any) -> tuple[Any, Any]:
     """The Chebyshev points of each axis. NumPy ends give NumPy points."""
-    x, y = (from_unit(points(degree[i]).astype(ends.dtype), ends[i]) for i in (0, 1))  # pyright: ignore
+    x, y = (from_unit(points(degree[i]).astype(ends.dtype), ends[i]) for i in (0, 1))
     return x, y
 
 

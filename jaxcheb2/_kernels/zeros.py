@@ -25,10 +25,10 @@ _SPARE = 64
 
 
 class _Found(NamedTuple):
-    """Boxes that hold a zero each. Slots from `count` on are NaN."""
+    """Boxes that hold a zero each. Slots from `used` on are NaN."""
 
     boxes: Float[Array, "2 2 slots"]
-    count: Int[Array, ""]
+    used: Int[Array, ""]
     pieces: Int[Array, ""]  # How many small boxes went into them.
     overflow: Bool[Array, ""]
     extended: Bool[Array, ""]  # The zeros fill a curve or a region.
@@ -65,7 +65,7 @@ def _record(found: _Found, box: Float[Array, "2 2"]) -> _Found:
         boxes = boxes.at[..., count - 1].set(np.nan)
         return boxes, count - 1, box, *neighbour(boxes, box)
 
-    start = found.boxes, found.count, box, *neighbour(found.boxes, box)
+    start = found.boxes, found.used, box, *neighbour(found.boxes, box)
     boxes, count, box, _, _ = jax.lax.while_loop(lambda carry: carry[3], absorb, start)
     # Rounding blurs a zero of multiplicity k over eps^(1/k). Beyond about k = 6 that
     # cannot be told from a curve, which is long or else comes in very many pieces.
@@ -188,10 +188,10 @@ def _locate(coeffs: Float[Array, "2 n m"], size: int) -> Zeros:
     examine = functools.partial(_examine, noise=noise)
     found, finished = search(coeffs, distance, cutoff, examine, found)
 
-    real = jnp.arange(size) < found.count
+    real = jnp.arange(size) < found.used
     boxes = jnp.nan_to_num(jnp.moveaxis(found.boxes[..., :size], -1, 0))
     z = _polish(coeffs, boxes, noise)
-    overflow = found.overflow | (found.count > size)
+    overflow = found.overflow | (found.used > size)
     extended = found.extended | ~(finished | found.overflow)
     return Zeros(jnp.where(real[:, None], z, np.nan), overflow, extended)
 
@@ -229,7 +229,7 @@ def _zeros_jvp(
     det = jnp.where(real, pu * qv - pv * qu, 1)
     move = jnp.stack([(pv * dq - qv * dp) / det, (qu * dp - pu * dq) / det], 1)
     none = np.zeros((), jax.dtypes.float0)
-    return zeros, Zeros(jnp.where(real[:, None], move, 0), none, none)  # pyright: ignore
+    return zeros, Zeros(jnp.where(real[:, None], move, 0), none, none)  # pyright: ignore[reportArgumentType]
 
 
 @functools.partial(jax.jit, static_argnums=2)

@@ -257,7 +257,7 @@ class Cheb2(eqx.Module):
         """
         require_real(self.coeffs, "An extremum")
         *found, finished = extrema.minimum(standard_shape(self.coeffs), self._ends)
-        message = "The search for the extremum did not finish. Search parts of the domain with restrict."
+        message = "The search did not finish. Search parts of the domain, by restrict."
         return require(Extremum(*found), ~finished, message, RuntimeError)
 
     def maximum(self) -> Extremum:
@@ -371,7 +371,9 @@ class Cheb2(eqx.Module):
         return coeffs
 
     def _result(self, coeffs: Array, *others: Any) -> "Cheb2":
-        modes = [p.outside for p in (self, *others) if isinstance(p, Cheb2)]
+        modes: list[Outside] = [
+            p.outside for p in (self, *others) if isinstance(p, Cheb2)
+        ]
         return Cheb2(coeffs, self._domain, outside=common_outside(modes))
 
     def __neg__(self) -> "Cheb2":

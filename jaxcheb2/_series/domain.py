@@ -125,7 +125,7 @@ def as_outside(outside: Any) -> Outside:
 
 
 def common_outside(modes: Sequence[Outside]) -> Outside:
-    """The mode of a combination of series: theirs if they agree, else a cautious one."""
+    """The mode of combined series: theirs if they agree, else a cautious one."""
     if len(set(modes)) == 1:
         return modes[0]
     return "raise" if "raise" in modes else "nan"
@@ -158,7 +158,7 @@ def require_within(value: Any, inner: Array, outer: Array) -> Any:
 
 
 def describe(series: Any) -> str:
-    """A short repr. Tree maps may have put anything in the place of the coefficients."""
+    """A short repr. Tree maps may have put anything in place of the coefficients."""
     parts = [f"coeffs={series.coeffs!r}", f"domain={series.domain}"]
     if getattr(series.coeffs, "ndim", 0) >= len(series._domain.fixed) // 2:
         parts[0] = f"degree={series.degree}"

@@ -61,8 +61,10 @@ def values_at(
     result = _compiled(outside)(coeffs, x, y, ends)
     if outside != "raise":
         return result
+    values, strays = result
     return require(
-        *result,
+        values,
+        strays,
         "Found {count} of the points outside the domain. Keep them inside, or pass "
         'outside="nan", "clip" or "extrapolate".',
     )

@@ -147,7 +147,7 @@ def test_a_loop_over_domains_compiles_nothing(caplog):
 
 def test_repr():
     p = jc.Cheb2.zeros((3, 4), UNIT, shape=2)
-    expected = "Cheb2(degree=(3, 4), domain=((0.0, 1.0), (0.0, 1.0)), shape=(2,), dtype=float64)"
+    expected = f"Cheb2(degree=(3, 4), domain={UNIT}, shape=(2,), dtype=float64)"
     assert repr(p) == expected
     assert "coeffs=0" in repr(jax.tree.map(lambda _: 0, p))
 

@@ -38,6 +38,6 @@ def moving(
     x: Float[Array, "..."], ends: Float[Array, "... 2"], mode: Mode
 ) -> Float[Array, "..."]:
     """A function with the derivatives that `locate` should have: full on the edge."""
-    free = jnp.isfinite(x) if mode.outside == "extrapolate" else None
-    free = contains(x, ends, mode.eps) if free is None else free
+    bounded = mode.outside != "extrapolate"
+    free = contains(x, ends, mode.eps) if bounded else jnp.isfinite(x)
     return jnp.where(free, to_unit(jnp.where(free, x, ends[..., 0]), ends), 0)

@@ -35,7 +35,7 @@ def _horner(powers: Float[np.ndarray, "powers ..."], x: Array) -> Array:
 
 
 def _tabulate(coeffs: Float[Array, "k other size"]) -> Float[Array, "k fine other"]:
-    """Take the last axis to the fine grid, with a margin, and swap it with the other."""
+    """Take the last axis to the fine grid, with a margin, and swap the two axes."""
     size, width = coeffs.shape[-1], window.width(coeffs.dtype)
     if size <= width:
         return coeffs.mT
@@ -56,7 +56,7 @@ def _table(coeffs: Float[Array, "k n m"]) -> Float[Array, "k rows columns"]:
 
 
 def _arcsine(x: Float[Array, " p"]) -> Float[Array, " p"]:
-    """arcsin for |x| ≤ ½, by its Taylor series, which vectorises where libm does not."""
+    """arcsin for |x| ≤ ½, by its Taylor series, which vectorises, unlike libm's."""
     terms = range(1, jnp.finfo(x.dtype).nmant // 2 - 1)
     powers = np.array([math.comb(2 * k, k) / (4**k * (2 * k + 1)) for k in terms])
     return x + x * (x * x) * _horner(powers, x * x)

@@ -13,6 +13,7 @@ import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -69,20 +70,12 @@ def _motions(
     where: Sequence[Array], tangents: Sequence[Any], mode: Mode
 ) -> Iterator[tuple[int, Array]]:
     """For each coefficient axis whose unit coordinate is perturbed, that tangent."""
-    for axis in (-2, -1):
-        primals = where[axis + 2], where[2]
-        dots = tangents[axis + 2], tangents[2]
-        live = [i for i in (0, 1) if not isinstance(dots[i], ad.Zero)]
-
-        def coordinate(*args: Array, axis=axis, primals=primals, live=live) -> Array:  # noqa: ANN001
-            x, ends = (
-                dict(enumerate(primals)) | dict(zip(live, args, strict=True))
-            ).values()
-            return moving(x, ends[..., axis, :], mode)
-
-        if live:
-            pick = lambda pair, live=live: [pair[i] for i in live]
-            yield axis, jax.jvp(coordinate, pick(primals), pick(dots))[1]
+    x, y, ends = where
+    dx, dy, dends = (None if isinstance(t, ad.Zero) else t for t in tangents)
+    for axis, z, dz in (-2, x, dx), (-1, y, dy):
+        unit = lambda z, ends, axis=axis: moving(z, ends[..., axis, :], mode)
+        if dz is not None or dends is not None:
+            yield axis, eqx.filter_jvp(unit, (z, ends), (dz, dends))[1]
 
 
 def _where_defined(values: Array, where: Sequence[Array], mode: Mode) -> Array:

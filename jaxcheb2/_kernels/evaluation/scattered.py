@@ -56,11 +56,8 @@ def _choose_transpose(shape: tuple[int, ...], points: int, dtype: jnp.dtype) -> 
     costs, (k, _, m) = _costs(shape, points, dtype), shape
     width = window.width(dtype)
     scatter = k * points * (20 + 0.3 * width * min(m, width))
-    return (
-        "nufft"
-        if costs.get("nufft", math.inf) + scatter < costs["matrix"]
-        else "matrix"
-    )
+    spreading = costs.get("nufft", math.inf) + scatter
+    return "nufft" if spreading < costs["matrix"] else "matrix"
 
 
 def _run(
@@ -99,9 +96,10 @@ def evaluate(
             return jnp.where(known[None], values, jnp.nan if mode.fill else 0)
 
         size = matrix.block(*coeffs.shape) if name == "matrix" else _BLOCK
+        each: Callable[..., Array] = block
         if name != "matrix" and len(x) * batch >= _MANY:
-            block = functools.partial(isolated, block)
-        return map_blocks(block, len(coeffs), max(size // batch, 16), x, y)
+            each = functools.partial(isolated, block)
+        return map_blocks(each, len(coeffs), max(size // batch, 16), x, y)
 
     name = mode.kernel or choose(coeffs.shape, len(x), batch, coeffs.dtype)
     return _run(run, name, x, y, ends, mode)
@@ -118,7 +116,7 @@ def moments(
 ) -> Float[Array, "k n m"]:
     """The transpose of `evaluate`, for series with `size` = (n, m) terms."""
     if size[0] < size[1]:
-        return moments(weights, y, x, ends[::-1], size[::-1], mode, batch).mT
+        return moments(weights, y, x, ends[::-1], (size[1], size[0]), mode, batch).mT
     shape = (len(weights), *size)
 
     def run(name: str) -> Float[Array, "k n m"]:

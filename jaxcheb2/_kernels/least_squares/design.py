@@ -1,4 +1,4 @@
-"""The design matrix A of a fit, which is never formed: its products, and its R factor."""
+"""The design matrix A of a fit, never formed: its products, and its R factor."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -19,7 +19,7 @@ _MODE = Mode("clip")
 
 
 class Reduced(NamedTuple):
-    """All that a fit needs of the data: Σ w (z - A c)² = |factor c - target|² + rest."""
+    """The data in brief: Σ w (z - A c)² = |factor c - target|² + rest."""
 
     factor: Float[Array, "c c"]  # Upper triangular.
     target: Float[Array, "c k"]
@@ -27,7 +27,7 @@ class Reduced(NamedTuple):
 
 
 class Design(NamedTuple):
-    """The terms `basis` on the domain `ends`, for values measured in units of `scale`."""
+    """The terms `basis` on the domain `ends`, for values in units of `scale`."""
 
     basis: Terms
     ends: Float[Array, "2 2"]
@@ -37,7 +37,7 @@ class Design(NamedTuple):
         return int(self.basis[0].max()), int(self.basis[1].max())
 
     def targets(self, data: Samples) -> Float[Array, "k *points"]:
-        """The values as finite real numbers of size about 1. Imaginary parts go last."""
+        """The values as finite reals of size about 1. Imaginary parts go last."""
         z = data.z / jax.lax.expand_dims(self.scale, range(1, data.z.ndim))
         z = jnp.where(jnp.isfinite(z), z, 0)
         return jnp.concatenate([z.real, z.imag]) if jnp.iscomplexobj(z) else z
@@ -138,7 +138,7 @@ class Design(NamedTuple):
 
 
 def _triangle(system: Float[Array, "rows columns"], count: int) -> tuple[Array, Array]:
-    """Rotate [A z] to `count` rows. Also return the sum of squares of those left over."""
+    """Rotate [A z] to `count` rows. Also return the sum of squares of the rest."""
     r = jnp.linalg.qr(system, mode="r")
     return r[:count], (r[count:] ** 2).sum()
 

@@ -59,7 +59,7 @@ class Samples(NamedTuple):
         return reduce(self.fold(step, start, _BLOCK), 0)
 
     def scale(self) -> Float[Array, " outputs"]:
-        """Each output's largest size at a point of positive weight, or 1 if that is 0."""
+        """Each output's largest size at points of positive weight, or else 1."""
 
         def largest(part: Samples) -> Array:
             return jnp.where(part.w[None] > 0, abs(part.z), 0).max(

@@ -1,4 +1,4 @@
-"""Least squares on a full, unweighted grid, which is a small problem along each axis."""
+"""Least squares on a full, unweighted grid: a small problem along each axis."""
 
 import functools
 

@@ -40,7 +40,7 @@ def has_gap(sigma: Float[Array, " c"]) -> Bool[Array, ""]:
 def _factor(
     data: Reduced, extra: Float[Array, "rows c"], mass: Array
 ) -> tuple[Float[Array, "c k"], Float[Array, "c c"], Float[Array, " c"]]:
-    """The solution with the equations `extra c = 0` added, its R, and singular values."""
+    """The solution with the equations `extra c = 0` added; R; its singular values."""
     count, eps = len(data.factor), jnp.finfo(extra.dtype).eps
     # Scale columns by the most that they could be, so that a column of rounding errors
     # stays small. A ridge of one rounding error keeps every later step finite.

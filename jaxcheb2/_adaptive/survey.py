@@ -1,10 +1,11 @@
-"""Judge a grid of samples: is f resolved, at what degree, and with what error?
+"""Judge a grid of samples: is f resolved, and at what degree?
 
 Samples lie in a buffer whose degrees are multiples of the grid's, with zeros between
 them. Its transform is the coarse grid's, up to a factor, so one compiled shape serves
 every grid that fits. Constants marked empirical were set on the tests' gallery.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -13,18 +14,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._kernels.algebra import needed_degree
-from .._kernels.basis import einsum, rotate
+from .._kernels.basis import einsum
 from .._kernels.interval import half_width
-from .._kernels.transform import (
-    coeffs_along,
-    resize,
-    to_coeffs,
-    to_values,
-    values_along,
-)
+from .._kernels.transform import coeffs_along, resize, values_along
 
-# Where f is checked off the grid: at fixed angles, over π, that no grid contains, and at
-# these offsets, in grid steps, from the place where the series looks worst.
+# Where f is checked off the grid: at fixed angles, over π, that no grid contains, and
+# at these offsets, in grid steps, from the place where the series looks worst.
 _FIXED = np.array(
     [
         [0.1079, 0.2883, 0.4331, 0.5402, 0.6589, 0.8096],
@@ -39,7 +34,7 @@ PROBES = 1 + len(_OFFSETS) + _FIXED.shape[1]
 SMALL_BUFFER = 64
 
 # No relative error above this is put down to rounding, however steep f is.
-_WORST_NOISE = 2.0**-8
+WORST_NOISE = 2.0**-8
 
 
 class Survey(NamedTuple):
@@ -54,16 +49,6 @@ class Survey(NamedTuple):
     allowance: Float[Array, " k"]  # The error that the tolerance and rounding excuse.
 
 
-class Verdict(NamedTuple):
-    """The series, and how it fared off the grid."""
-
-    coeffs: Inexact[Array, "k n m"]
-    degree: Int[Array, " 2"]
-    error: Float[Array, ""]
-    passed: Bool[Array, ""]
-    refine: Bool[Array, " 2"]
-
-
 class _Spectrum(NamedTuple):
     """The 1-D coefficients of all the grid's lines in one direction, summarised."""
 
@@ -73,21 +58,22 @@ class _Spectrum(NamedTuple):
     place: Float[Array, " k"]  # That line's angle across the grid, over π.
 
 
-def _unstuff(size: int, n: Array, dtype: np.dtype) -> Float[Array, " size"]:
+def unstuff(size: int, n: Array, dtype: np.dtype) -> Float[Array, " size"]:
     """The factors from the buffer's coefficients to those of its grid of degree n."""
     k, stride = jnp.arange(size), ((size - 1) // n).astype(dtype)
     return jnp.where(k < n, stride, jnp.where(k == n, jnp.maximum(stride / 2, 1), 0))
 
 
-def _in_tail(size: int, n: Array) -> Bool[Array, " size"]:
+def in_tail(size: int, n: Array) -> Bool[Array, " size"]:
+    """Mark the last coefficients of the grid of degree n, and any beyond."""
     return jnp.arange(size) > n - jnp.maximum(n // 16, 4)
 
 
 def _spectrum(values: Inexact[Array, "k lines size"], n: Array, pad: int) -> _Spectrum:
     _, lines, size = values.shape
     real = jnp.finfo(values.dtype).dtype
-    coeffs = coeffs_along(values, -1) * _unstuff(size, n, real)[None, None]
-    line = einsum("kln,n->kl", abs(coeffs), _in_tail(size, n).astype(real)).argmax(1)
+    coeffs = coeffs_along(values, -1) * unstuff(size, n, real)[None, None]
+    line = einsum("kln,n->kl", abs(coeffs), in_tail(size, n).astype(real)).argmax(1)
     slopes = einsum("kln,n->kl", abs(coeffs) ** 2, jnp.arange(size, dtype=real) ** 2)
     return _Spectrum(
         resize(abs(coeffs).max(1), (pad,)),
@@ -97,6 +83,16 @@ def _spectrum(values: Inexact[Array, "k lines size"], n: Array, pad: int) -> _Sp
     )
 
 
+def _spectra(values: Inexact[Array, "k n m"], grid: Int[Array, " 2"]) -> _Spectrum:
+    """The spectra in x and in y, stacked."""
+    spectrum = functools.partial(_spectrum, pad=max(values.shape[1:]) - 1)
+    if values.shape[1] == values.shape[2] == SMALL_BUFFER + 1:
+        # One batch compiles sooner than two. On larger grids it would cost memory.
+        return jax.vmap(spectrum)(jnp.stack([values.mT, values]), grid)
+    both = spectrum(values.mT, grid[0]), spectrum(values, grid[1])
+    return jax.tree.map(lambda *parts: jnp.stack(parts), *both)
+
+
 def _noise_floor(
     profile: Float[Array, "k n"], n: Array, last: Float[Array, " k"]
 ) -> Float[Array, " k"]:
@@ -104,7 +100,7 @@ def _noise_floor(
 
     Rounding errors are not white, and one that stands out must not set the degree. So
     find the corner where the profile's envelope stops falling, as Aurentz and Trefethen
-    do: its lowest point once it is tilted, here by an empirical factor e⁶ over the grid.
+    do: its lowest point once tilted, here by an empirical factor e⁶ over the grid.
     """
     envelope = jnp.maximum(jax.lax.cummax(profile, 1, reverse=True), 2 * last[:, None])
     tilt = jnp.exp(6 * jnp.minimum(jnp.arange(profile.shape[1]) / n, 1))[None]
@@ -123,8 +119,8 @@ def _judge(
     height of its plateau, and the angles along and across it where it looks worst."""
     profile, size = spectrum.profile, spectrum.profile.shape[1]
     eps = float(jnp.finfo(profile.dtype).eps)
-    upper, in_tail = (2 * jnp.arange(size) > n)[None], _in_tail(size, n)[None]
-    tail, last = (abs(spectrum.worst) * in_tail).sum(1), (profile * in_tail).max(1)
+    upper, ending = (2 * jnp.arange(size) > n)[None], in_tail(size, n)[None]
+    tail, last = (abs(spectrum.worst) * ending).sum(1), (profile * ending).max(1)
     flat = (profile * upper).max(1) <= 4 * last
     # In the values, noise is small everywhere, while a kink's terms add up at the kink.
     ripple = abs(values_along(spectrum.worst * upper, 1))
@@ -132,13 +128,13 @@ def _judge(
     # Rounding errors sum to `expected` over the tail. A flat tail above that is either
     # a noisier f or a faint wave that is not resolved yet. As in Aurentz and
     # Trefethen's rule, the higher the plateau, the longer it must be; the power 3 is
-    # empirical. Where no finer grid is allowed, a low one gets the benefit of the doubt.
+    # empirical. On the finest grid allowed, a low one gets the benefit of the doubt.
     length = n.astype(profile.dtype) / 32
     expected = noise * jnp.sqrt(jnp.maximum(length / 4, 1))
     trusted = noise * jnp.where(n == top, jnp.maximum(length, 4), length) ** 3
-    ceiling = jnp.clip(32 * noise, eps ** (2 / 3), _WORST_NOISE)
+    ceiling = jnp.clip(32 * noise, eps ** (2 / 3), WORST_NOISE)
     plateau = flat & (tail <= trusted) & (ripple.max(1) <= ceiling)
-    rounding = plateau | (tail <= jnp.minimum(expected, _WORST_NOISE))
+    rounding = plateau | (tail <= jnp.minimum(expected, WORST_NOISE))
     resolved = rounding | (tail <= tol / 12) | (flat & (ripple.max(1) <= tol / 2))
 
     floor = jnp.where(rounding | (resolved & flat), _noise_floor(profile, n, last), 0)
@@ -164,18 +160,10 @@ def survey(
     atol: float,
 ) -> Survey:
     """Read the coefficients of the grid of those degrees, line by line."""
-    scale, pad = abs(values).max((1, 2)), max(values.shape[1:]) - 1
+    scale = abs(values).max((1, 2))
     unit = jnp.where(scale > 0, scale, 1)
     values, tol = values / unit[:, None, None], jnp.maximum(rtol, atol / unit)
-    if (
-        values.shape[1:] == (SMALL_BUFFER + 1,) * 2
-    ):  # One batch compiles sooner than two.
-        both = jax.vmap(_spectrum, (0, 0, None))(
-            jnp.stack([values.mT, values]), grid, pad
-        )
-    else:
-        each = _spectrum(values.mT, grid[0], pad), _spectrum(values, grid[1], pad)
-        both = jax.tree.map(lambda *parts: jnp.stack(parts), *each)
+    both = _spectra(values, grid)
     # Rounding changes f by eps·|f|, and moves x by eps·|x|, which f's slope magnifies.
     eps = jnp.finfo(scale.dtype).eps
     blur = eps * (abs(ends).max(1) / abs(half_width(ends))).astype(scale.dtype)
@@ -186,73 +174,9 @@ def survey(
     )
     angles = jnp.concatenate([across[::-1, None], along, _FIXED.astype(scale.dtype)], 1)
     # One bad sample spreads over all coefficients, a 16th of it in the tail.
-    excused = jnp.minimum(4 * noise + 32 * plateau.sum(0), 8 * _WORST_NOISE)
+    excused = jnp.minimum(4 * noise + 32 * plateau.sum(0), 8 * WORST_NOISE)
     allowance = jnp.maximum(rtol * scale, atol) + excused * scale
     probes = -jnp.cos(np.pi * angles)
     return Survey(
         resolved, degree, probes, blur, scale, dropped.sum(0) * scale, allowance
     )
-
-
-def _sparsify(
-    coeffs: Inexact[Array, "k n m"], floor: Float[Array, " k"], found: Survey
-) -> Inexact[Array, "k n m"]:
-    """Zero the entries below `floor`, unless together they add up to something."""
-    small = jnp.where(abs(coeffs) <= floor[:, None, None], coeffs, 0)
-    change = abs(to_values(small, (small.shape[1] - 1, small.shape[2] - 1))).max((1, 2))
-    return coeffs - small * (change <= found.allowance / 12)[:, None, None]
-
-
-def _with_slopes(
-    u: Float[Array, " probes"], size: int
-) -> Float[Array, "size 2*probes"]:
-    """T_k at the points, and beside it T_k' = k U_{k-1}."""
-    k = jnp.arange(size, dtype=np.int32)[:, None]
-    cos, sin = rotate(u[None], k, size)
-    return jnp.concatenate([cos, k * sin], 1)
-
-
-@jax.jit
-def conclude(
-    values: Inexact[Array, "k n m"],
-    grid: Int[Array, " 2"],
-    found: Survey,
-    probed: Inexact[Array, "k probes probes"],
-    limit: Int[Array, " 2"],
-    atol: float,
-) -> Verdict:
-    """Make the truncated series, and compare it with f at the probes."""
-    (_, n, m), real = values.shape, found.scale.dtype
-    outer = lambda across, along: (across[:, None] * along[None])[None]
-    coeffs = to_coeffs(values)
-    coeffs *= outer(_unstuff(n, grid[0], real), _unstuff(m, grid[1], real))
-    corner = (abs(coeffs) * outer(_in_tail(n, grid[0]), _in_tail(m, grid[1]))).max(
-        (1, 2)
-    )
-    floor = jnp.minimum(8 * corner, jnp.finfo(real).eps * found.scale)
-
-    matters = found.scale > atol
-    degree = jnp.where(matters.any(), jnp.minimum(found.degree, limit), 0)
-    coeffs *= outer(jnp.arange(n) <= degree[0], jnp.arange(m) <= degree[1])
-    coeffs *= matters[:, None, None]
-    thin = lambda coeffs: _sparsify(coeffs, floor, found)
-    coeffs = jax.lax.cond(found.resolved.all(), thin, lambda coeffs: coeffs, coeffs)
-
-    across, along = jax.vmap(_with_slopes, (0, None))(found.probes, max(n, m))
-    table = einsum("kij,ia,jb->kab", coeffs, across[:n], along[:m])
-    errors = abs(table[:, :PROBES, :PROBES] - probed)
-    # Near an edge f can be far steeper than on average, and so far noisier.
-    slopes = table[:, PROBES:, :PROBES], table[:, :PROBES, PROBES:]
-    steep = (abs(slopes[0]) * found.blur[0] + abs(slopes[1]) * found.blur[1]).max(
-        (1, 2)
-    )
-    allowance = found.allowance + jnp.minimum(steep, found.scale * _WORST_NOISE)
-    error = jnp.maximum(errors.max(), found.dropped.max())
-    # An error on a line of the grid shows which axis is at fault.
-    allowance = allowance[:, None, None]
-    passed, lines = (
-        (errors <= allowance).all(),
-        jnp.stack([errors[..., 0], errors[:, 0]], 1),
-    )
-    blamed = (lines > allowance / 2).any((0, 2))
-    return Verdict(coeffs, degree, error, passed, ~passed & (blamed | ~blamed.any()))

@@ -1,0 +1,93 @@
+"""The checks that a fit's data must pass, and the domain that follows from them."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ._checks import require, traced
+from ._data import Data
+from ._inputs import precision
+from ._kernels.interval import contains
+from ._kernels.least_squares import Samples
+from ._kernels.sharding import automatically
+from ._series.domain import Domain, Rectangle, as_domain, ends_of
+
+
+@jax.jit
+@automatically
+def _count_points(samples: Samples) -> tuple[Array, ...]:
+    """(Bad weights, points not finite, points that count, their box)."""
+
+    def count(part: Samples) -> Array:
+        live, finite = part.w > 0, jnp.isfinite(part.x) & jnp.isfinite(part.y)
+        bad = ~((part.w >= 0) & (part.w < np.inf))
+        return jnp.stack([flags.sum() for flags in (bad, live & ~finite, live)])
+
+    return *samples.total(count), samples.box()
+
+
+@jax.jit
+@automatically
+def _count_values(samples: Samples, ends: Array, eps: float) -> Int[Array, " 2"]:
+    """(Points outside the domain, values not finite)."""
+
+    def count(part: Samples) -> Array:
+        live = part.w > 0
+        inside = contains(part.x, ends[0], eps) & contains(part.y, ends[1], eps)
+        lost = live[None] & ~jnp.isfinite(part.z)
+        return jnp.stack([(live & ~inside).sum(), lost.sum()])
+
+    return samples.total(count)
+
+
+def _require_none(value: Any, count: Array, fault: str, remedy: str) -> Any:
+    message = f"Found {{count}} of the {fault}. {remedy}, or use weight 0 for them."
+    return require(value, count, message)
+
+
+def _checked_box(samples: Samples, needed: int, spanning: bool) -> Float[Array, "2 2"]:
+    """The bounding box of the points that count. If `spanning`, it is not empty."""
+    # Points that are not traced give a static domain, even under jit.
+    with jax.ensure_compile_time_eval():
+        bad, lost, count, box = _count_points(samples._replace(z=None))
+        scarce, flat = count < needed, spanning and (box[:, 0] == box[:, 1]).any()
+    box = _require_none(box, bad, "weights negative or not finite", "Mend them")
+    box = _require_none(box, lost, "points with x or y not finite", "Drop them")
+    found = "" if traced(count) else f" ({count})"
+    box = require(
+        box,
+        scarce,
+        f"There are fewer points with positive weight{found} than the {needed} "
+        "coefficients to determine. Lower the degree, add points, or pass smoothing.",
+    )
+    return require(
+        box,
+        flat,
+        "All the points lie on one line, so their bounding box is empty. "
+        "Add points off the line, or pass a domain and degree 0 across it.",
+    )
+
+
+def audit(
+    data: Data, domain: Rectangle | None, needed: int
+) -> tuple[Domain, Float[Array, "2 2"]]:
+    """Check the data, which need that many points. Return the domain and its ends.
+
+    Inside a trace the checks run when those ends are used.
+    """
+    samples = data.samples
+    if samples.z.size == 0:
+        raise ValueError("There are no points to fit. Pass at least one.")
+    box = _checked_box(samples, needed, spanning=domain is None)
+    if domain is None:
+        domain = box if traced(box) else np.asarray(box) + 0.0  # No -0.0.
+    checked = as_domain(domain, samples.z.dtype)
+    ends = jnp.asarray(ends_of(checked, precision(samples.z)))
+    # Keep the checks on the box alive, even where it is not the domain.
+    ends = jnp.where(box[0, 0] <= box[0, 1], ends, np.nan) if traced(box) else ends
+    strays, lost = _count_values(samples, ends, data.eps)
+    ends = _require_none(ends, strays, "points outside the domain", "Widen it")
+    return checked, _require_none(ends, lost, "values NaN or infinite", "Drop them")
