@@ -122,6 +122,6 @@ def quiver(v: Cheb2, *, ax: Any = None) -> Any:
     """Draw a real vector field, of shape (2,), as arrows."""
     _require(v, (2,))
     ax = _axes(ax)
-    x, y, arrows = _table(v, 1, 15, 30)
+    x, y, arrows = _table(v, 1, 15, 25)
     ax.quiver(x, y, *arrows, pivot="middle", scale=None if arrows.any() else 1)
     return ax
