@@ -12,7 +12,7 @@ from jax.sharding import PartitionSpec as P
 import jaxcheb2 as jc
 from tests.helpers import SQUARE, close, random_series, scatter
 
-COUNT = 4 * 5003
+COUNT = 4 * 25_013
 
 
 def check(mesh, name, f, *arrays, eps_multiple=100):

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxcheb2 as jc
-from tests.helpers import SKEW, SQUARE, UNIT, close, scatter, siam
+from tests.helpers import SKEW, SQUARE, UNIT, close, scatter
 
 # Each function takes its array library, and has the error allowed in units of eps.
 GALLERY = {
@@ -85,9 +85,6 @@ def test_degrees_are_what_is_needed():
     )
     np.testing.assert_allclose(ring.degree, (135, 215), 0.1)
     close(ring.norm(), 0.545563608722020, 16)
-    p = jc.approximate(siam)
-    np.testing.assert_allclose(p.degree, (650, 1040), 0.05)
-    assert error(p, siam)[0] < 1e-12
 
 
 @pytest.mark.parametrize(

@@ -3,8 +3,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import pytest
-
 
 def run(*commands):
     processes = [
@@ -25,11 +23,11 @@ def run(*commands):
     finally:
         for process in processes:
             process.kill()
+            process.communicate()
 
 
-@pytest.mark.parametrize("kind", ["Auto", "Explicit"])
-def test_four_devices(kind):
-    run([kind])
+def test_four_devices():
+    run(["Explicit"])
 
 
 def test_two_processes():

@@ -102,12 +102,10 @@ def test_aliasing_gives_the_interpolant(dtype, degree):
 
 
 def test_derivatives_are_compared_with_f_and_not_with_the_series():
-    p = jc.approximate(lambda x, y: jnp.sin(x * y), SKEW)
-    errors = jc.compare_derivatives(lambda x, y: jnp.sin(x * y) + x**2 * y, p, order=2)
+    p = jc.approximate(lambda x, y: x * y**2, SKEW)
+    errors = jc.compare_derivatives(lambda x, y: x * y**2 + x**2 * y, p, order=2)
     expected = {(0, 0): 12, (1, 0): 12, (0, 1): 4, (2, 0): 6, (1, 1): 4, (0, 2): 0}
     assert list(errors) == list(expected)
-    close(
-        jnp.array(list(errors.values())), list(expected.values()), max(p.degree) ** 4, 1
-    )
+    close(jnp.array(list(errors.values())), list(expected.values()), 16)
     with pytest.raises(TypeError, match="JAX"):
         jc.compare_derivatives(lambda x, y: np.sin(x), p)

@@ -94,19 +94,16 @@ def test_jit_vmap_jvp_and_grad(name):
         result = OPERATIONS[name](t, jc.Cheb2(BASE + t * t * CHANGE, SKEW))
         return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(result)])
 
-    t, h = 0.7, 1e-3
-    values = jax.jit(jax.vmap(f))(t + h * np.arange(-2, 3))
-    slope = np.array([1, -8, 0, 8, -1]) @ np.asarray(values) / (12 * h)
-    weights = np.cos(np.arange(len(slope)))
-
-    @jax.jit
     def derivatives(t):
         value, linear = jax.linearize(f, t)
-        return value, linear(1.0), *jax.linear_transpose(linear, t)(weights)
+        weights = jnp.cos(jnp.arange(len(value)))
+        forward, (reverse,) = linear(1.0), jax.linear_transpose(linear, t)(weights)
+        return value, forward, reverse, weights @ forward
 
-    value, forward, reverse = derivatives(t)
-    scale = np.abs(values).max()
-    close(value, values[2], 100, scale)
+    h = 1e-3
+    results = jax.jit(jax.vmap(derivatives))(0.7 + h * np.arange(-2, 3))
+    values, forward, reverse, expected = map(np.asarray, results)
+    slope, scale = np.array([1, -8, 0, 8, -1]) @ values / (12 * h), np.abs(values).max()
     # A difference quotient loses a factor 1/h to rounding, and about as much to h⁴.
-    close(forward, slope, 500 / h, scale)
-    close(reverse, weights @ forward, 500, scale)
+    close(forward[2], slope, 500 / h, scale)
+    close(reverse, expected, 500, scale)

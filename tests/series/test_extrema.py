@@ -5,11 +5,14 @@ import pytest
 from hypothesis import given
 
 import jaxcheb2 as jc
-from tests.helpers import SKEW, UNIT, close, reference, series, siam, size
+from tests.helpers import SKEW, UNIT, close, reference, scatter, series, siam, size
 
 
 def test_siam_challenge():
-    value, x, y = jc.approximate(siam).minimum()
+    p, points = jc.approximate(siam), scatter(count=1000)
+    np.testing.assert_allclose(p.degree, (650, 1040), 0.05)
+    assert np.abs(p(*points) - siam(*points, np)).max() < 1e-12
+    value, x, y = p.minimum()
     close(value, -3.306868647475237, 100, 7)
     np.testing.assert_allclose([x, y], [-0.02440308, 0.21061243], 0, 5e-9)
 

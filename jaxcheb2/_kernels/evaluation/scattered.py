@@ -129,7 +129,7 @@ def moments(
 
         block = {"fused": _BLOCK, "matrix": matrix.block(*shape), "nufft": 2048}[name]
         lanes = fold_blocks(step, zero, max(block // batch, 16), weights, x, y)
-        return jax.vmap(finish)(lanes).sum(0)
+        return finish(lanes.sum(0))
 
     name = mode.kernel or _choose_transpose(shape, len(x), weights.dtype)
     if name == "fused" and size[0] * size[1] > _TINY:
