@@ -42,6 +42,18 @@ def check(mesh, name, f, *arrays, eps_multiple=100):
     print("ok", name)
 
 
+def check_shard_map(mesh, x, y):
+    call, p = lambda p, x, y: p(x, y), random_series(0, domain=SQUARE)
+    mapped = jax.shard_map(
+        call, mesh=mesh, in_specs=(P(), P("i"), P("i")), out_specs=P("i")
+    )
+    gradient = lambda f: jax.jit(jax.grad(lambda *args: (f(*args) ** 2).sum()))
+    shards = jax.device_put((x, y), NamedSharding(mesh, P("i")))
+    with jax.set_mesh(mesh):
+        actual = gradient(mapped)(p, *shards)
+    close(actual.coeffs, gradient(call)(p, x, y).coeffs, 100)
+
+
 def main(kind, process=None, port=None):
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_num_cpu_devices", 4 if process is None else 2)
@@ -52,35 +64,28 @@ def main(kind, process=None, port=None):
         )
     mesh = jax.make_mesh((4,), ("i",), (AxisType[kind],))
     x, y = scatter(count=COUNT)
-
-    for degree in (5, 4), (60, 60):
-        coeffs = np.asarray(random_series(0, degree).coeffs)
-        loss = lambda c, x, y: (jc.Cheb2(c)(x, y) ** 2).sum()
-        both = lambda x, y, c=coeffs, loss=loss: (
-            jc.Cheb2(c)(x, y),
-            jax.grad(loss, (0, 1))(c, x, y),
-        )
-        check(mesh, f"evaluate {degree}", both, x, y)
-
-    z = np.sin(x + y)
-    check(mesh, "fit", lambda *data: jc.fit(*data, 4).coeffs, x, y, z)
-    corner = lambda x, y, z: jc.fit(x, y, z, 4, ((-1, 7), (-1, 7)))(x, y)
-    check(mesh, "fit by QR", corner, x, y, z, eps_multiple=1e4)
-
-    a = np.linspace(0, 3, 64)
+    z, a = np.sin(x + y), np.linspace(0, 3, 64)
     wave = lambda a: lambda x, y: jnp.cos(a * x * y)
-    check(
-        mesh,
-        "interpolate",
-        jax.vmap(lambda a: jc.interpolate(wave(a), 20, SQUARE).coeffs),
-        a,
-    )
-    check(
-        mesh,
-        "approximate",
-        jax.vmap(lambda a: jc.approximate(wave(a), pad_to=30).integral()),
-        a,
-    )
+
+    def evaluate(degree):
+        c = np.asarray(random_series(0, (degree, degree)).coeffs)
+        loss = lambda c, x, y: (jc.Cheb2(c)(x, y) ** 2).sum()
+        return lambda x, y: (jc.Cheb2(c)(x, y), jax.grad(loss, (0, 1))(c, x, y))
+
+    if process is None:
+        # Data on a corner of the domain take the fit through its QR.
+        corner = lambda x, y, z: jc.fit(x, y, z, 4, ((-1, 7), (-1, 7)))(x, y)
+        adaptive = lambda a: jc.approximate(wave(a), pad_to=30).integral()
+        check(mesh, "evaluate", evaluate(60), x, y)
+        check_shard_map(mesh, x[:8000], y[:8000])
+        check(mesh, "fit", corner, x, y, z, eps_multiple=1e4)
+        check(mesh, "construct", jax.vmap(adaptive), a)
+    else:
+        check(mesh, "evaluate", evaluate(4), x, y)
+        check(mesh, "fit", lambda *data: jc.fit(*data, 4).coeffs, x, y, z)
+        check(
+            mesh, "construct", jax.vmap(lambda a: jc.interpolate(wave(a), 20).coeffs), a
+        )
 
 
 if __name__ == "__main__":

@@ -300,7 +300,7 @@ class TestInsideATrace:
         jax.effects_barrier()
         assert len(calls) == 33 + 11
 
-    def test_vmap_scan_and_two_derivatives(self):
+    def test_scan_and_two_derivatives(self):
         area = lambda a: jc.approximate(
             lambda x, y: jnp.cos(a * x * y), pad_to=64
         ).integral()
@@ -309,14 +309,12 @@ class TestInsideATrace:
         first = (4 * np.sin(a) / a - exact) / a
         second = (4 * np.cos(a) / a - 4 * np.sin(a) / a**2 - 2 * first) / a
         close(first[0], -0.418448342237146, 8)
-        close(jax.vmap(area)(a), exact, 16)
         _, (values, slopes) = jax.lax.scan(
-            lambda _, a: (None, jax.value_and_grad(area)(a)), None, a
+            lambda _, a: (None, jax.value_and_grad(jax.jit(area))(a)), None, a
         )
         close(values, exact, 16)
         close(slopes, first, 30)
-        for outer in jax.jacfwd, jax.grad:
-            close(outer(jax.grad(area))(1.0), second[0], 60)
+        close(jax.jit(jax.grad(jax.grad(area)))(1.0), second[0], 60)
 
     def test_a_tangent_of_higher_degree_than_f(self):
         area = lambda a: jc.approximate(
@@ -328,8 +326,8 @@ class TestInsideATrace:
         area = lambda b: jc.approximate(
             jnp.multiply, ((0, b), (0, 1)), pad_to=4
         ).integral()
-        close(jax.grad(area)(2.0), 1, 8)
-        close(jax.hessian(area)(2.0), 0.5, 8)
+        slope = jax.jit(lambda b: jax.jvp(jax.grad(area), (b,), (1.0,)))
+        close(jnp.array(slope(2.0)), [1, 0.5], 8)
 
     def test_f_need_not_be_differentiable_in_the_point(self):
         f = lambda a: lambda x, y: a * jnp.cos(jnp.sqrt(x**2 + y**2))

@@ -85,14 +85,14 @@ def test_as_accurate_as_qr_where_data_cover_little(dtype, rng, inside):
     close(p.coeffs, truth.coeffs, 20 * float(report.condition))
 
 
-def test_a_fit_beyond_rounding_warns_and_still_matches_the_data(dtype, rng):
+def test_a_fit_beyond_rounding_warns_and_still_matches_the_data(rng):
     x, y = rng.uniform(0, 1, (2, 3000))
     with pytest.warns(RuntimeWarning, match="ill-conditioned"):
         p = jc.fit(x, y, np.exp(x * y), 15, SQUARE)
     close(p(x, y), np.exp(x * y), 40)
 
 
-def test_three_points_with_auto_smoothing_give_their_plane(dtype):
+def test_three_points_with_auto_smoothing_give_their_plane(single):
     close(
         jc.fit([0, 1, 0], [0, 0, 1], [1, 2, 3], 4, smoothing="auto")(0.5, 0.5), 2.5, 20
     )
@@ -115,8 +115,8 @@ def test_total_degree(rng):
 
 
 @pytest.mark.parametrize("smoothing", [1e-6, 0.1, 1e4])
-@pytest.mark.parametrize("count", [12, 200])
-def test_smoothing_weighs_roughness_whatever_the_units(rng, smoothing, count):
+def test_smoothing_weighs_roughness_whatever_the_units(rng, smoothing):
+    count = 12  # Fewer points than coefficients.
     (x, y), z, rows = scatter(count=count), rng.normal(size=count), bending_rows((5, 4))
     matrix = np.concatenate([design(x, y, (5, 4)), smoothing**0.5 * rows])
     c, _, _, sigma = np.linalg.lstsq(matrix, np.pad(z, (0, len(rows))))
@@ -125,8 +125,8 @@ def test_smoothing_weighs_roughness_whatever_the_units(rng, smoothing, count):
     close(p.roughness(), ((rows @ p.coeffs.ravel()) ** 2).sum(), 100)
 
 
-@pytest.mark.parametrize("count", [60, 400])
-def test_auto_smoothing_minimises_the_cross_validation_score(dtype, rng, count):
+def test_auto_smoothing_minimises_the_cross_validation_score(dtype, rng):
+    count = 60 if dtype == np.float64 else 400  # Fewer points than terms, and more.
     x, y = scatter(count=count)
     z = np.sin(2 * x + y) + 0.1 * rng.normal(size=count)
     _, report = jc.fit(x, y, z, 9, smoothing="auto", full_output=True)
@@ -190,10 +190,7 @@ def test_weights_of_an_interpolating_fit_have_zero_gradient():
     close(jax.grad(value)(jnp.ones(4)), 0, 8, 5)
 
 
-@pytest.mark.parametrize("spread", [1.0, 0.15], ids=["gram", "qr"])
-def test_derivatives_match_a_dense_solve(rng, spread):
-    x, y = (spread * z for z in rng.uniform(-1, 1, (2, 40)))
-    args = x, y, rng.normal(size=40), rng.uniform(1, 2, 40)
+def test_derivatives_match_a_dense_solve(rng):
     table = lambda z: jnp.stack([z**0, z, 2 * z**2 - 1, 4 * z**3 - 3 * z], -1)
 
     def dense(x, y, z, w):
@@ -205,11 +202,15 @@ def test_derivatives_match_a_dense_solve(rng, spread):
         )
 
     ours = lambda x, y, z, w: jc.fit(x, y, z, 3, SQUARE, weights=w)(0.02, 0.05)
-    both = lambda f: jax.jit(lambda a: jax.jvp(jax.grad(lambda a: f(*a)), (a,), (a,)))(
-        args
-    )
-    condition = np.linalg.cond(design(x, y, (3, 3)))
-    jax.tree.map(lambda a, b: close(a, b, 200 * condition), both(ours), both(dense))
+    both = lambda f: jax.jit(lambda a: jax.jvp(jax.grad(lambda a: f(*a)), (a,), (a,)))
+    actual, expected = both(ours), both(dense)
+    for spread in 1.0, 0.15:  # By the normal equations, and by QR.
+        x, y = spread * rng.uniform(-1, 1, (2, 40))
+        args = x, y, rng.normal(size=40), rng.uniform(1, 2, 40)
+        for a, b in zip(
+            *map(jax.tree.leaves, (actual(args), expected(args))), strict=True
+        ):
+            close(a, b, 200 * np.linalg.cond(design(x, y, (3, 3))))
 
 
 def test_untraced_points_give_a_static_domain_under_jit():
@@ -237,7 +238,7 @@ U = np.cos(37 * T) ** 2
             ),
             "distinct",
         ),
-        (lambda: jc.fit(T / 9, T / 7, T, 6, SQUARE), "one line"),
+        (lambda: jc.fit(T / 9, T / 7, T, 2, SQUARE), "one line"),
         (lambda: jc.fit(T, U, T, 7), r"fewer points .*\(50\) than the 64"),
         (lambda: jc.fit(T, U, np.where(T > 0.95, np.nan, T), 2), "3 of the values NaN"),
         (

@@ -19,7 +19,7 @@ def run(*commands):
         for process in processes:
             output, _ = process.communicate(timeout=600)
             assert process.returncode == 0, output
-            assert "ok approximate" in output
+            assert "ok construct" in output
     finally:
         for process in processes:
             process.kill()

@@ -1,11 +1,11 @@
-"""Let kernels run on meshes with explicit axes, which `jax.make_mesh` makes."""
+"""Let kernels run where types carry sharding: on explicit or manual mesh axes."""
 
 import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.sharding import NamedSharding, PartitionSpec
+from jax.sharding import ManualAxisType, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
 
@@ -30,3 +30,21 @@ def automatically(
             return jax.sharding.auto_axes(f, out_sharding=out_sharding)(*args)
 
     return wrapped
+
+
+def varying_alike(*arrays: Array) -> list[Array]:
+    """Inside `shard_map`, mark each array as varying over the axes that any does.
+
+    The mark's transpose is the sum over devices that a shared operand's gradient needs.
+    """
+    each = [jax.typeof(array).manual_axis_type.varying for array in arrays]
+    missing = [tuple(frozenset().union(*each) - axes) for axes in each]
+    return [
+        jax.lax.pcast(array, axes, to="varying") if axes else array
+        for array, axes in zip(arrays, missing, strict=True)
+    ]
+
+
+def unmarked(avals: Any) -> list[Any]:
+    """The types without those marks, which a kernel's loop carries would not have."""
+    return [aval.update(manual_axis_type=ManualAxisType()) for aval in avals]

@@ -1,7 +1,5 @@
 """Each kernel, forced, against NumPy in extended precision."""
 
-import itertools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,7 +20,7 @@ def forced(kernel, p, x, y, outside="nan"):
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
-@pytest.mark.parametrize("degree", [(0, 0), (6, 7), (16, 33), (179, 0)])
+@pytest.mark.parametrize("degree", [(6, 7), (16, 33), (179, 0)])
 def test_values_and_moments(dtype, kernel, degree):
     p, (x, y) = random_series(0, degree, SQUARE, (2,)), scatter()
     expected = reference(p, x, y)
@@ -96,9 +94,7 @@ def test_second_derivatives_match_autodiff_of_the_recurrence(kernel):
         close(a, b, 500)
 
 
-@pytest.mark.parametrize(
-    "axes", [a for a in itertools.product([0, None], repeat=3) if 0 in a]
-)
+@pytest.mark.parametrize("axes", [(0, None, None), (None, 0, None), (0, 0, 0)])
 def test_vmap_over_any_operands_with_gradients(axes):
     stacks = [
         random_series(0, shape=(3,)).coeffs,

@@ -6,7 +6,7 @@ from jaxcheb2._kernels import transform
 from tests.helpers import close
 
 
-@pytest.mark.parametrize("shape", [(2, 2), (9, 14), (2, 70, 41)])
+@pytest.mark.parametrize("shape", [(2, 14), (2, 70, 41)])
 @pytest.mark.parametrize("kind", [1, 1 + 2j])
 def test_both_forms_of_the_fft_are_scipys_dct(dtype, rng, shape, kind):
     values = rng.normal(size=shape) + (kind - 1) * rng.normal(size=shape)

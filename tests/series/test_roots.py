@@ -14,7 +14,7 @@ from tests.helpers import SQUARE, close
 def zeros(f, g, domain=SQUARE, **options):
     # One degree for all, so that they share compiled code.
     p, q = (jc.approximate(h, domain) for h in (f, g))
-    degree = max(*p.degree, *q.degree, 24)
+    degree = 24 if max(*p.degree, *q.degree) <= 24 else 64
     return jc.common_zeros(p.resize(degree), q.resize(degree), **options)
 
 

@@ -22,7 +22,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float, Inexact
 
 from ..calculus import derivative
-from ..sharding import automatically
+from ..sharding import automatically, unmarked, varying_alike
 from . import broadcast
 from .mode import Mode, defined, moving
 
@@ -48,7 +48,7 @@ def evaluate(
     outputs, rank = coeffs.ndim - 2, coeffs.ndim - 2 + max(x.ndim, y.ndim)
     coeffs = jax.lax.expand_dims(coeffs, range(outputs, rank))
     where = _lead(x, rank), _lead(y, rank), _lead(ends, rank + 2)
-    return _evaluate_p.bind(coeffs, *where, mode=mode)
+    return _evaluate_p.bind(*varying_alike(coeffs, *where), mode=mode)
 
 
 def moments(
@@ -185,10 +185,16 @@ def _define(
         )
         return run(*arrays)
 
+    def lowering(ctx: Any, *operands: Any, **params: Any) -> Any:
+        ctx = ctx.replace(
+            avals_in=unmarked(ctx.avals_in), avals_out=unmarked(ctx.avals_out)
+        )
+        return mlir.lower_fun(lowered, multiple_results=False)(ctx, *operands, **params)
+
     static = ("mode", "shape") if primitive is _moments_p else "mode"
     primitive.def_impl(jax.jit(lowered, static_argnames=static))
     primitive.def_abstract_eval(abstract)
-    mlir.register_lowering(primitive, mlir.lower_fun(lowered, multiple_results=False))
+    mlir.register_lowering(primitive, lowering)
 
 
 _define(_evaluate_p, broadcast.evaluate, _like_values)
