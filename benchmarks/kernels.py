@@ -106,7 +106,7 @@ def _scaling(n):
 
     def memory(f, case):
         compiled = jax.jit(f).lower(*case[:3]).compile()
-        return compiled.memory_analysis().temp_size_in_bytes / 1e6
+        return round(compiled.memory_analysis().temp_size_in_bytes / 1e6, 1)
 
     forward = [memory(lambda p, x, y: p(x, y), case) for case in cases]
     return (
@@ -125,4 +125,13 @@ def scaling():
         "MB at 10⁷",
         "MB at 10⁷ with all gradients",
     )
-    table(header, map(_scaling, (8, 32, 64, 256)))
+    add, cases = (
+        jax.jit(jnp.add),
+        [problem(1, 1, count)[1:3] for count in (10**6, 10**7)],
+    )
+    small, large = race(*(functools.partial(add, *case) for case in cases))
+    rows = [
+        *map(_scaling, (8, 32, 64, 256)),
+        ("`x + y` alone", large / small, "", "", ""),
+    ]
+    table(header, rows)

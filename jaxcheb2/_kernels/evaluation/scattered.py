@@ -33,7 +33,8 @@ def _costs(shape: tuple[int, ...], points: int, dtype: jnp.dtype) -> dict[str, f
     width, word = window.width(dtype), dtype.itemsize / 8
     costs = {"matrix": word * points * (1.1 * n + 1.3 * k * m + 0.022 * k * n * m)}
     if m <= 64:
-        each = n * (0.1 + 0.02 * m) + fused.passes(n, m)[0]
+        crowding = max(1, m / 38) ** 2  # Long rows no longer fit the registers.
+        each = n * (0.1 + 0.02 * m) * crowding + fused.passes(n, m)[0]
         costs["fused"] = word * k * points * each
     if n > width:
         patch = {8: 11.5, 16: 82}[width] if m > width else word * (9.5 + 1.3 * m)
@@ -96,6 +97,8 @@ def evaluate(
             return jnp.where(known[None], values, jnp.nan if mode.fill else 0)
 
         size = matrix.block(*coeffs.shape) if name == "matrix" else _BLOCK
+        if name == "fused" and fused.passes(*coeffs.shape[1:])[0] == 1:
+            size = len(x) * batch  # One pass keeps nothing in memory.
         each: Callable[..., Array] = block
         if name != "matrix" and len(x) * batch >= _MANY:
             each = functools.partial(isolated, block)
