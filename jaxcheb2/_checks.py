@@ -30,9 +30,9 @@ def traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def staging() -> bool:
-    """Whether operations are being recorded, as under `jit`, instead of run."""
-    return traced(_ONE())
+def in_trace(*trees: Any) -> bool:
+    """Whether results computed from these would be traced: under `jit`, all are."""
+    return traced(trees) or traced(_ONE())
 
 
 def require(

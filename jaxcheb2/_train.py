@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ._checks import require, staging, traced
+from ._checks import in_trace, require
 from ._inputs import as_count
 
 if TYPE_CHECKING:
@@ -110,7 +110,7 @@ def train(
 def _loop(
     step: Callable[..., Any], state: _State, steps: int, progress: bool
 ) -> tuple[_State, Array]:
-    if not progress or traced(state) or staging():
+    if not progress or in_trace(state):
         return jax.lax.scan(step, state, length=steps)
     from tqdm.auto import tqdm  # noqa: PLC0415 (slow to import)
 

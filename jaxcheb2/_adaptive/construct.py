@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from .._checks import ConvergenceError, require, require_room, staging, traced
+from .._checks import ConvergenceError, in_trace, require, require_room, traced
 from .._inputs import default_float
 from .._kernels.rectangle import nodes
 from .._kernels.sharding import automatically
@@ -57,7 +57,7 @@ def _run_padded(
     inputs: tuple[list[Any], Array], *, program: Program, options: Options
 ) -> tuple[Array, Report]:
     consts, ends = inputs
-    if not (traced(inputs) or staging()):  # As under `grad` without `jit`.
+    if not in_trace(inputs):  # As under `grad` without `jit`.
         f = functools.partial(program.at, consts)
         coeffs, report = _run_eagerly(f, Program(f), ends, options)
         return coeffs, jax.tree.map(jnp.asarray, report)
@@ -113,7 +113,7 @@ def adapt(
     program = trace(f, ends)
     if program is not None:
         require_room(options.top if options.padded else options.first, program.shape)
-    if program is None or not (traced(ends, program.consts) or staging()):
+    if program is None or not in_trace(ends, program.consts):
         coeffs, report = _run_eagerly(f, program, ends, options)
     elif options.padded:
         inputs = program.consts, jnp.asarray(ends, default_float())

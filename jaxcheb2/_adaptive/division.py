@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from .._checks import ConvergenceError, require, staging, traced
+from .._checks import ConvergenceError, in_trace, require
 from .._kernels.algebra import degree_of
 from .._kernels.jets import at
 from .._kernels.transform import to_values
@@ -22,15 +22,14 @@ def quotient(
     if n == m == 0:
         a = require(a, (b == 0).any(), "Division by zero. The divisor must not vanish.")
         return jnp.divide(*jnp.broadcast_arrays(a, b))
-    if traced(a, b) or staging():
+    if in_trace(a, b):
         raise ValueError(
             "Inside jit, grad or vmap, division by a series needs a fixed degree. "
             f"Write {_WITH_OPTIONS} with pad_to=degree."
         )
     values = np.asarray(to_values(b, (2 * n + 16, 2 * m + 16)))
-    vanishes = np.abs(values).min((-2, -1)) <= np.finfo(b.dtype).eps * np.abs(
-        values
-    ).max((-2, -1))
+    size = np.abs(values)
+    vanishes = size.min((-2, -1)) <= np.finfo(b.dtype).eps * size.max((-2, -1))
     if np.isrealobj(values):
         vanishes |= (values.min((-2, -1)) < 0) & (values.max((-2, -1)) > 0)
     if vanishes.any():

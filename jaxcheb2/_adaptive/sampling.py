@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from .._checks import require_room, staging, traced
+from .._checks import in_trace, require_room
 from .._inputs import as_numbers, default_float, require_range, working_dtype
 from .._kernels.rectangle import nodes
 from .program import Program
@@ -26,7 +26,7 @@ def trace(f: Callable[..., Any], ends: Array) -> Program | None:
     except Exception as error:
         # Libraries refuse tracers in many ways. If the exception is f's own, the
         # call with plain numbers raises it again.
-        if not (traced(ends) or staging()):
+        if not in_trace(ends):
             return None
         if isinstance(error, jax.errors.JAXTypeError):
             error.add_note(
@@ -158,7 +158,7 @@ def tabulate(
     program = trace(f, ends)
     if program is not None:
         require_room(degree, program.shape)
-        if traced(ends, program.consts) or staging():
+        if in_trace(ends, program.consts):
             return program.grid(program.consts, *nodes(degree, ends))
     with Sampler(f, program, progress) as sample:
         x, y = nodes(degree, np.asarray(ends, float))

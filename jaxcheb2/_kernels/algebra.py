@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int
 
 from .calculus import product_grid
-from .transform import fast_size, resize, to_coeffs, to_values, values_along
+from .transform import fast_grid, resize, to_coeffs, to_values, values_along
 
 
 def degree_of(coeffs: Inexact[Array, "*out n m"]) -> tuple[int, int]:
@@ -56,8 +56,7 @@ def power(a: Inexact[Array, "*out _ _"], k: int) -> Inexact[Array, "*out n m"]:
     if k <= 1:
         return a if k else jnp.ones_like(a[..., :1, :1])
     n, m = (k * degree for degree in degree_of(a))
-    grid = (n and fast_size(n)), (m and fast_size(m))
-    return resize(to_coeffs(to_values(a, grid) ** k), (n, m))
+    return resize(to_coeffs(to_values(a, fast_grid(n, m)) ** k), (n, m))
 
 
 def needed_degree(

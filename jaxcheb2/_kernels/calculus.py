@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Inexact
 
 from .transform import (
     coeffs_along,
-    fast_size,
+    fast_grid,
     resize,
     scale_along,
     to_values,
@@ -82,7 +82,7 @@ def _mean_of_values(values: Inexact[Array, "*out n m"]) -> Inexact[Array, "*out"
 def product_grid(*factors: Inexact[Array, "..."]) -> tuple[int, int]:
     """A Chebyshev grid that holds the product of these series, with a quick FFT."""
     n, m = (sum(a.shape[axis] - 1 for a in factors) for axis in (-2, -1))
-    return (n and fast_size(n)), (m and fast_size(m))
+    return fast_grid(n, m)
 
 
 @jax.jit

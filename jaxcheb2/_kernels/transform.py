@@ -27,6 +27,11 @@ def fast_size(size: int) -> int:
     return min(odd << (max(-(-size // odd), 1) - 1).bit_length() for odd in odd_parts)
 
 
+def fast_grid(n: int, m: int) -> tuple[int, int]:
+    """A Chebyshev grid that holds degree (n, m), with a quick FFT."""
+    return (n and fast_size(n)), (m and fast_size(m))
+
+
 def scale_along(
     array: Inexact[Array, "..."], factors: np.ndarray | Array, axis: int
 ) -> Inexact[Array, "..."]:

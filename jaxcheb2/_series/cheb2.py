@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact
 
 from .._adaptive import quotient
-from .._checks import require, require_room, traced
+from .._checks import in_trace, require, require_room, traced
 from .._inputs import (
     Degree,
     as_array,
@@ -280,14 +280,13 @@ class Cheb2(eqx.Module):
         """
         eps = float(jnp.finfo(self.coeffs.dtype).eps)
         rtol = 4 * eps if rtol is None else as_tolerance(rtol, "rtol")
-        coeffs = jax.lax.stop_gradient(self.coeffs)
-        degree = algebra.trimmed_degree(coeffs, rtol, as_tolerance(atol, "atol"))
-        if traced(self.coeffs, degree):
+        atol = as_tolerance(atol, "atol")
+        if in_trace(self.coeffs):
             raise ValueError(
                 "Inside jit, grad or vmap the degree cannot depend on the data. "
                 "Use p.resize(degree), the counterpart of pad_to."
             )
-        return self.resize(degree.tolist())
+        return self.resize(algebra.trimmed_degree(self.coeffs, rtol, atol).tolist())
 
     def restrict(self, subdomain: Rectangle) -> "Cheb2":
         """The same polynomial, as a series on a part of its domain."""

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._checks import require, staging, traced
+from .._checks import in_trace, require
 from .._inputs import as_count
 from .._kernels.subdivision import standard_shape
 from .._kernels.zeros import common_zeros
@@ -32,7 +32,7 @@ def find_zeros(
             f"Finding zeros needs scalar series, not shape {coeffs.shape[1:-2]}. "
             "Pick an output with p[i], or use jax.vmap."
         )
-    if size is None and (traced(coeffs, ends) or staging()):
+    if size is None and in_trace(coeffs, ends):
         raise ValueError(
             "Inside jit, grad or vmap the number of zeros cannot set a shape. "
             "Pass size=, an upper bound on it."
