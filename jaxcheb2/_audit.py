@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ._checks import require, traced
+from ._compile import kernel
 from ._data import Data
 from ._inputs import precision
 from ._kernels.interval import contains
@@ -16,7 +17,7 @@ from ._kernels.sharding import automatically
 from ._series.domain import Domain, Rectangle, as_domain, ends_of
 
 
-@jax.jit
+@kernel()
 @automatically
 def _count_points(samples: Samples) -> tuple[Array, ...]:
     """(Bad weights, points not finite, points that count, their box)."""
@@ -29,7 +30,7 @@ def _count_points(samples: Samples) -> tuple[Array, ...]:
     return *samples.total(count), samples.box()
 
 
-@jax.jit
+@kernel()
 @automatically
 def _count_values(samples: Samples, ends: Array, eps: float) -> Int[Array, " 2"]:
     """(Points outside the domain, values not finite)."""

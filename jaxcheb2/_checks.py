@@ -1,6 +1,10 @@
 """Errors that work both outside a trace and inside one, and the size limit."""
 
+import inspect
+import itertools
 import math
+import os
+import traceback
 import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -9,6 +13,8 @@ import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
 T = TypeVar("T")
 
@@ -35,38 +41,93 @@ def in_trace(*trees: Any) -> bool:
     return traced(trees) or traced(_ONE())
 
 
+def namespace(*trees: Any) -> Any:
+    """NumPy if no leaf is a JAX array, so that a check is made while tracing."""
+    leaves = jax.tree.leaves(trees)
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in leaves) else np
+
+
+def _without_callbacks() -> bool:
+    """Whether compiled code must not call Python, which bars export and caching."""
+    return os.environ.get("EQX_ON_ERROR") == "nan"
+
+
+@eqx.filter_custom_jvp
+def _link(sources: Any, ok: Bool[Array, ""]) -> Float[Array, ""]:
+    """Zero, but unless `ok` it has NaN derivatives in all the sources."""
+    return jnp.float32(-0.0)  # Adding this changes no number, not even -0.0.
+
+
+@_link.def_jvp
+def _link_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    sources, ok = primals
+    moves = filter(eqx.is_inexact_array, jax.tree.leaves(tangents[0]))
+    total = sum((t.real.sum().astype(np.float32) for t in moves), jnp.float32(0))
+    return _link(sources, ok), jnp.where(ok, 0, total * jnp.where(ok, 1, np.nan))
+
+
+def spoil(value: T, ok: Bool[Array, ""], sources: Any = None) -> T:
+    """`value` if `ok`, and otherwise NaN, with NaN derivatives.
+
+    Those reach back through `value`, and directly to `sources`: on its way back a NaN
+    can be lost, as in evaluation, which has zero derivatives outside the domain.
+    """
+    link = None if sources is None else _link(sources, ok)
+
+    def spoilt(a: Any) -> Any:
+        if not eqx.is_inexact_array(a):
+            return a
+        a = a * jnp.where(ok, 1, np.nan)  # Selecting would give zero derivatives.
+        return a if link is None else a + link.astype(a.dtype)
+
+    return jax.tree.map(spoilt, value)
+
+
 def require(
-    value: T, faults: Any, message: str, error: Callable[[str], Exception] = ValueError
+    value: T,
+    faults: Any,
+    message: str,
+    error: Callable[[str], Exception] = ValueError,
+    *,
+    sources: Any = None,
 ) -> T:
     """Return `value`, unless `faults`, a count or a flag, is not zero.
 
-    `message` may have a `{count}` field. Inside a trace the error is raised at run
-    time, when the value returned is used.
+    `message` may have a `{count}` field. If `faults` is traced, the error is raised at
+    run time, when the value returned is used. With EQX_ON_ERROR=nan that value is
+    spoilt instead, and `sources` are as for `spoil`.
     """
-    if traced(faults):
-        # The check carries a scalar, as the value itself would be copied to the host.
-        # Deriving the scalar from the value makes earlier checks on it fire first.
-        first = jax.tree.leaves(value)[:1]
-        token = jnp.isnan(first[0] if first else 0).any().astype(jnp.float32)
-        ok = eqx.error_if(token, faults != 0, message.format(count="some")) <= 1
-        guard = lambda a: jnp.where(ok, a, jnp.nan) if eqx.is_inexact_array(a) else a
-        return jax.tree.map(guard, value)
-    if faults:
-        raise error(message.format(count=int(faults)))
-    return value
+    if not traced(faults):
+        if faults:
+            raise error(message.replace("{count}", str(int(faults))))
+        return value
+    if _without_callbacks():
+        return spoil(value, jnp.logical_not(faults), sources)
+    # The check carries a scalar, as the value itself would be copied to the host.
+    # Deriving the scalar from the value makes earlier checks on it fire first.
+    first = jax.tree.leaves(value)[:1]
+    token = jnp.isnan(first[0] if first else 0).any().astype(jnp.float32)
+    message = message.replace("{count}", "some")
+    return spoil(value, eqx.error_if(token, faults.astype(bool), message) <= 1)
+
+
+def warn(message: str, category: type[Warning] = RuntimeWarning) -> None:
+    """Warn at the user's line, as Python shows a warning only once for each line."""
+    ours = tuple(os.path.dirname(path) + os.sep for path in (__file__, eqx.__file__))
+    frames = (frame for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    inside = itertools.takewhile(
+        lambda f: f.f_code.co_filename.startswith(ours), frames
+    )
+    warnings.warn(message, category, stacklevel=1 + len(list(inside)))
 
 
 def warn_if(flag: Any, message: str) -> None:
     """Give a `RuntimeWarning` if `flag` is set: inside a trace, at run time."""
-
-    def warn(flag: Any) -> None:
-        if flag:
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
-
-    if traced(flag):
-        jax.lax.cond(flag, lambda: jax.debug.callback(warn, flag), lambda: None)
-    else:
-        warn(flag)
+    check = lambda flag: warn(message) if flag else None
+    if not traced(flag):
+        check(flag)
+    elif not _without_callbacks():
+        jax.lax.cond(flag, lambda: jax.debug.callback(check, flag), lambda: None)
 
 
 def has_room(degree: tuple[int, ...], shape: tuple[int, ...] = ()) -> bool:

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import numbers
 import operator
 from collections.abc import Sequence
 from typing import Any
@@ -13,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from ._checks import USE_X64, traced
+from ._containers import as_numbers
 
 Degree = int | Sequence[int]
 
@@ -23,13 +23,14 @@ def default_float() -> np.dtype:
 
 
 def precision(array: Any) -> np.dtype:
-    """The real type of an array's entries."""
+    """The real type in which an array's entries are worked on."""
     return _real_type(array.dtype)
 
 
 @functools.cache
 def _real_type(dtype: np.dtype) -> np.dtype:
-    return jnp.finfo(dtype).dtype
+    real = jnp.finfo(dtype).dtype
+    return real if real.itemsize >= 4 else np.dtype(np.float32)
 
 
 def working_dtype(dtype: Any) -> np.dtype:
@@ -48,20 +49,6 @@ def as_floating(value: Any) -> Inexact[Array, "..."]:
     dtype = working_dtype(array.dtype)
     ready = array.dtype == dtype and not jax.typeof(array).weak_type
     return array if ready else array.astype(dtype)
-
-
-def as_numbers(data: Any, name: str) -> np.ndarray:
-    """Host data as a numeric NumPy array. Masked and missing entries become NaN."""
-    array: Any = np.asarray(data)
-    if array.dtype == object and hasattr(data, "to_numpy"):
-        array = data.to_numpy(dtype=float, na_value=np.nan)
-    if array.dtype == object and all(isinstance(a, numbers.Number) for a in array.flat):
-        array = array.astype(complex)
-        array = array if array.imag.any() else array.real
-    if array.dtype.kind in "OSUMm":
-        found = type(array.flat[0]).__name__ if array.size else array.dtype
-        raise TypeError(f"{name} must be numeric, not {found}. Convert it to floats.")
-    return np.where(data.mask, np.nan, array) if np.ma.is_masked(data) else array
 
 
 def require_range(array: np.ndarray, dtype: np.dtype, name: str) -> None:

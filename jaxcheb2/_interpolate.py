@@ -3,16 +3,17 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ._adaptive import tabulate
 from ._checks import require_room, traced
+from ._compile import kernel
 from ._inputs import Degree, as_array, as_degree, default_float
 from ._kernels import rectangle
 from ._kernels.algebra import degree_of
 from ._kernels.transform import to_coeffs
+from ._labels import as_table
 from ._series.cheb2 import Cheb2
 from ._series.domain import SQUARE, Outside, Rectangle, as_domain, as_outside, ends_of
 
@@ -35,7 +36,7 @@ def nodes(
     return jnp.asarray(x, default_float()), jnp.asarray(y, default_float())
 
 
-@jax.jit
+@kernel()
 def _transform(values: Array) -> tuple[Array, Array]:
     # Every value enters the constant term, so one look there checks them all.
     coeffs = to_coeffs(values)
@@ -60,7 +61,7 @@ def from_values(
     """
     if len(shape := getattr(values, "shape", ())) >= 2:  # Before converting them.
         require_room(degree_of(values), shape[:-2])
-    values = as_array(values, "values")
+    values = as_array(as_table(values, None, None, "values"), "values")
     if values.ndim < 2 or 0 in values.shape[-2:]:
         raise ValueError(
             f"values must have shape (..., n + 1, m + 1), not {values.shape}. "

@@ -9,9 +9,10 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from ._adaptive import tabulate
+from ._adaptive import Program, require_faithful, tabulate
 from ._checks import require, require_room
-from ._inputs import Degree, as_count, as_degree, as_floating, as_real
+from ._compile import kernel, promoting
+from ._inputs import Degree, as_count, as_degree, as_real
 from ._kernels import transform
 from ._kernels.algebra import degree_of
 from ._kernels.rectangle import nodes
@@ -27,6 +28,13 @@ def _weighted_square_norm(coeffs: Array, last: float) -> Float[Array, "*out"]:
         weights[-1], weights[0] = last, 1
         total = transform.scale_along(total, weights, -1).sum(-1)
     return total
+
+
+@kernel()
+def _gap(values: Array, coeffs: Array) -> Float[Array, "*out"]:
+    # On the grid itself T_n has mean square 1, which makes this the trapezoidal rule.
+    energy = _weighted_square_norm(transform.to_coeffs(values), 1)
+    return energy - _weighted_square_norm(coeffs, 0.5)
 
 
 def values_like(f: Callable[..., Any], p: Cheb2, degree: tuple[int, int]) -> Array:
@@ -54,9 +62,7 @@ def parseval_gap(f: Callable[..., Any], p: Cheb2) -> Float[Array, "*out"]:
         3.972e-10
     """
     n, m = (max(2 * degree, 512) for degree in require_series(p).degree)
-    # On the grid itself T_n has mean square 1, which makes this the trapezoidal rule.
-    energy = _weighted_square_norm(transform.to_coeffs(values_like(f, p, (n, m))), 1)
-    return energy - _weighted_square_norm(p.coeffs, 0.5)
+    return _gap(values_like(f, p, (n, m)), p._working)
 
 
 def _bound(value: ArrayLike, name: str) -> Float[Array, "..."]:
@@ -67,6 +73,7 @@ def _bound(value: ArrayLike, name: str) -> Float[Array, "..."]:
     return jnp.asarray(require(bound, ~(bound >= 0).all(), message))
 
 
+@promoting
 def error_bound(
     degree: Degree, mxx: ArrayLike, myy: ArrayLike, mxy: ArrayLike
 ) -> Float[Array, "..."]:
@@ -97,6 +104,7 @@ def error_bound(
     return jnp.hypot(120**0.5 * pure, np.pi * (1 / n + 1 / m) ** 0.5 * xy)
 
 
+@promoting
 def coefficient_bounds(
     degree: Degree, mxx: ArrayLike, myy: ArrayLike
 ) -> Float[Array, "n+1 m+1"]:
@@ -131,7 +139,12 @@ def alias(p: Cheb2, degree: Degree) -> Cheb2:
     """
     n, m = as_degree(degree)
     require_room((n, m), require_series(p).shape)
-    return p._with(transform.alias(transform.alias(p.coeffs, n, -2), m, -1))
+    return p._with(transform.alias(transform.alias(p._working, n, -2), m, -1))
+
+
+@kernel()
+def _distance(a: Array, b: Array) -> Float[Array, "*out"]:
+    return abs(a - b).max((-2, -1))
 
 
 def compare_derivatives(
@@ -158,19 +171,19 @@ def compare_derivatives(
     n, m = (2 * degree + 16 for degree in require_series(p).degree)
     x, y = nodes((n, m), p._ends)
 
-    floating = lambda x, y: as_floating(f(x, y))
     try:
-        jax.eval_shape(floating, x[0], y[0])
+        program = Program(f)
     except jax.errors.JAXTypeError as error:
         raise TypeError(
             "Autodiff needs f to be JAX code. Write it with jax.numpy."
         ) from error
+    require_faithful(f, program, ends_of(p._domain))
     errors = {}
     for total in range(as_count(order, "order") + 1):
         for j in range(total + 1):
-            g = floating
+            g = program
             for variable in [0] * (total - j) + [1] * j:
                 g = jax.jacfwd(g, variable)
-            difference = values_like(g, p, (n, m)) - p.diff(total - j, j).grid(x, y)
-            errors[total - j, j] = abs(difference).max((-2, -1))
+            exact = values_like(Program(g), p, (n, m))
+            errors[total - j, j] = _distance(exact, p.diff(total - j, j).grid(x, y))
     return errors

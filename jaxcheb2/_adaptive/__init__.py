@@ -3,6 +3,15 @@
 from .construct import Report, adapt
 from .division import quotient
 from .options import read_options
-from .sampling import tabulate
+from .program import Program
+from .sampling import require_faithful, tabulate
 
-__all__ = ["Report", "adapt", "quotient", "read_options", "tabulate"]
+__all__ = [
+    "Program",
+    "Report",
+    "adapt",
+    "quotient",
+    "read_options",
+    "require_faithful",
+    "tabulate",
+]

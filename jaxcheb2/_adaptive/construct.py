@@ -1,6 +1,6 @@
 """Adaptive construction: choose the loop, give it derivatives, and report failure."""
 
-import functools
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -15,10 +15,12 @@ from .._inputs import default_float
 from .._kernels.rectangle import nodes
 from .._kernels.sharding import automatically
 from .._kernels.transform import resize, to_coeffs
+from .._show import show_fields
 from . import eager, staged
 from .options import Options, unresolvable
 from .program import Program
-from .sampling import Sampler, trace
+from .sampling import Sampler, require_faithful, trace
+from .tangents import Inputs, derivatives_resolved
 
 
 class Report(eqx.Module):
@@ -26,6 +28,7 @@ class Report(eqx.Module):
 
     Attributes:
         converged: Whether the series met its tolerance, or the rounding error of f.
+            Under differentiation, `pad_to` must be enough for the derivatives too.
         error: An estimate of the largest absolute error, over all outputs.
         degree: The degree (n, m) that was needed, without any padding.
         samples: The number of points at which f was sampled.
@@ -35,6 +38,9 @@ class Report(eqx.Module):
     error: float | Float[Array, ""]
     degree: tuple[int, int] | tuple[Int[Array, ""], Int[Array, ""]]
     samples: int | Int[Array, ""]
+
+    def __repr__(self) -> str:
+        return show_fields(self)
 
 
 def _run_eagerly(
@@ -54,39 +60,33 @@ def _run_eagerly(
 
 @eqx.filter_custom_jvp
 def _run_padded(
-    inputs: tuple[list[Any], Array], *, program: Program, options: Options
-) -> tuple[Array, Report]:
-    consts, ends = inputs
+    inputs: Inputs, *, program: Program, options: Options
+) -> tuple[Array, Report, Array]:
+    """The coefficients, the report, and whether f was finite."""
     if not in_trace(inputs):  # As under `grad` without `jit`.
-        f = functools.partial(program.at, consts)
-        coeffs, report = _run_eagerly(f, Program(f), ends, options)
-        return coeffs, jax.tree.map(jnp.asarray, report)
-    refine = lambda consts, ends: staged.refine(program, consts, ends, options)
-    verdict, samples, finite = automatically(refine)(consts, ends)
+        known = program.with_consts(inputs[0])
+        coeffs, report = _run_eagerly(known, known, inputs[1], options)
+        return coeffs, *jax.tree.map(jnp.asarray, (report, True))
+    refine = lambda c, ends: staged.refine(program.with_consts(c), ends, options)
+    verdict, samples, finite = automatically(refine)(*inputs)
     n, m = verdict.degree
     report = Report(verdict.passed, verdict.error, (n, m), samples)
-    return require(
-        (resize(verdict.coeffs, options.limit), report),
-        ~finite,
-        "f is not finite at some point of the domain. Call approximate outside the "
-        "trace to see where.",
-    )
+    return resize(verdict.coeffs, options.limit), report, finite
 
 
 @_run_padded.def_jvp
 def _run_padded_jvp(
     primals: Any, tangents: Any, *, program: Program, options: Options
 ) -> tuple[Any, Any]:
-    # The degree that f needs says nothing of its tangent's: exp(a cos 20x) is constant
-    # at a = 0. So the tangent is interpolated at the full degree.
-    def interpolate(inputs: tuple[list[Any], Array]) -> Array:
+    # The tangent is interpolated at the full degree. `tangents.py` says why.
+    def interpolate(inputs: Inputs) -> Array:
         consts, ends = inputs
-        return to_coeffs(program.grid(consts, *nodes(options.limit, ends)))
+        return to_coeffs(program.with_consts(consts).grid(*nodes(options.limit, ends)))
 
-    coeffs, report = _run_padded(*primals, program=program, options=options)
+    coeffs, *rest = _run_padded(*primals, program=program, options=options)
     _, tangent = eqx.filter_jvp(interpolate, primals, tangents)
     tangent = jnp.zeros_like(coeffs) if tangent is None else tangent
-    return (coeffs, report), (tangent, jax.tree.map(lambda _: None, report))
+    return (coeffs, *rest), (tangent, *jax.tree.map(lambda _: None, rest))
 
 
 def _failure(report: Report, coeffs: Array, options: Options) -> str:
@@ -106,6 +106,46 @@ def _failure(report: Report, coeffs: Array, options: Options) -> str:
     )
 
 
+def _accepted(
+    coeffs: Array, report: Report, options: Options, strict: bool, sources: Any = None
+) -> Array:
+    """The coefficients, if they are what the options ask for."""
+    if options.rtol == 0:
+        coarse = options.atol < float(jnp.finfo(coeffs.dtype).eps) * abs(coeffs).max()
+        message = unresolvable("atol", coeffs.dtype)
+        coeffs = require(coeffs, coarse, message, sources=sources)
+    if strict and (traced(report.converged) or not report.converged):
+        failed, message = (
+            jnp.logical_not(report.converged),
+            _failure(report, coeffs, options),
+        )
+        coeffs = require(coeffs, failed, message, ConvergenceError, sources=sources)
+    return coeffs
+
+
+def _adapt_in_trace(
+    program: Program, ends: Float[Array, "2 2"], options: Options, strict: bool
+) -> tuple[Array, Report]:
+    inputs = program.consts, jnp.asarray(ends, default_float())
+    coeffs, report, finite = _run_padded(inputs, program=program, options=options)
+    resolved = derivatives_resolved(program, inputs, coeffs, options)
+    coeffs, report = require(
+        (coeffs, report),
+        ~finite,
+        "f is not finite at some point of the domain. Call approximate outside the "
+        "trace to see where.",
+        sources=inputs,
+    )
+    coeffs = _accepted(coeffs, report, options, strict, inputs)
+    if strict:
+        message = (
+            f"pad_to={options.limit} is enough for f, but not for its derivative in "
+            "what it closes over, which would be wrong. Raise pad_to, or loosen rtol."
+        )
+        coeffs = require(coeffs, ~resolved, message, ConvergenceError, sources=inputs)
+    return coeffs, dataclasses.replace(report, converged=report.converged & resolved)
+
+
 def adapt(
     f: Callable[..., Any], ends: Float[Array, "2 2"], options: Options, strict: bool
 ) -> tuple[Inexact[Array, "*out n m"], Report]:
@@ -115,19 +155,11 @@ def adapt(
         require_room(options.top if options.padded else options.first, program.shape)
     if program is None or not in_trace(ends, program.consts):
         coeffs, report = _run_eagerly(f, program, ends, options)
-    elif options.padded:
-        inputs = program.consts, jnp.asarray(ends, default_float())
-        coeffs, report = _run_padded(inputs, program=program, options=options)
-    else:
+        return _accepted(coeffs, report, options, strict), report
+    if not options.padded:
         raise ValueError(
             "Inside jit, grad or vmap the degree cannot depend on the data. Pass "
             "pad_to=degree, a fixed degree that is large enough."
         )
-    if options.rtol == 0:
-        coarse = options.atol < jnp.finfo(coeffs.dtype).eps * abs(coeffs).max()
-        coeffs = require(coeffs, coarse, unresolvable("atol", coeffs.dtype))
-    if strict and report.converged is not True:
-        message = _failure(report, coeffs, options)
-        failed = jnp.logical_not(report.converged)
-        coeffs = require(coeffs, failed, message, ConvergenceError)
-    return coeffs, report
+    require_faithful(f, program, ends)
+    return _adapt_in_trace(program, ends, options, strict)

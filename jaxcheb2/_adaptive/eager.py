@@ -1,5 +1,6 @@
 """The refinement loop outside a trace, where the buffer grows with the grid."""
 
+import math
 from typing import Any
 
 import jax
@@ -7,11 +8,12 @@ import numpy as np
 from jaxtyping import Bool, Float, Inexact, Int
 
 from .._checks import has_room
-from .._inputs import default_float
+from .._inputs import default_float, precision
 from .._kernels.interval import from_unit
 from .._kernels.rectangle import nodes
 from .options import Options
 from .sampling import Sampler
+from .scatter import scatter
 from .survey import PROBES, SMALL_BUFFER, survey
 from .verdict import Verdict, conclude
 
@@ -53,6 +55,9 @@ def refine(
     """Refine until the series passes its check, or no grid is left to try."""
     values = sample(*nodes(options.first, ends))
     shape = values.shape[:-2]
+    noise = scatter(sample.program, sample, ends)
+    if noise is None:
+        noise = np.zeros(math.prod(shape), precision(values))
     top, limit = np.array([options.top, options.limit], np.int32)
 
     def possible(wanted: Any, grid: np.ndarray) -> Bool[np.ndarray, " 2"]:
@@ -63,7 +68,9 @@ def refine(
         grid = np.array(values.shape[-2:], np.int32) - 1
         rtol, atol = options.tolerances(values.dtype)
         buffer = _buffer(values, grid)
-        found = survey(buffer, grid, top, ends.astype(default_float()), rtol, atol)
+        found = survey(
+            buffer, grid, top, ends.astype(default_float()), rtol, atol, noise
+        )
         axes = possible(~np.asarray(found.resolved), grid)
         if not axes.any():
             probes = from_unit(np.asarray(found.probes, float), ends[:, None])

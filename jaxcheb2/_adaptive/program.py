@@ -1,53 +1,30 @@
-"""A user's function, traced once, and compiled once however often it is passed.
+"""A user's function as a jaxpr, and what that jaxpr tells of it."""
 
-`jax.jit` remembers functions by identity. It would compile each new lambda again, and
-would miss a change in a global that an old function reads. So f is traced on every
-call, which is cheap, and the compiled code is remembered by what the trace says.
-"""
-
+import copy
 import functools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import jaxprs_in_params
 from jaxtyping import Array, Float, Inexact
 
 from .._inputs import as_floating, default_float
 
-
-def _fingerprint(item: Any) -> Hashable:
-    """Equal for two jaxprs, or parameters of one, only if they compute equal values."""
-    if isinstance(item, tuple | list):
-        return type(item), *map(_fingerprint, item)
-    if isinstance(item, ClosedJaxpr | Jaxpr):
-        # A nested jaxpr that holds arrays is known only by its identity.
-        return item if getattr(item, "consts", None) else _structure(item)
-    return (type(item), item) if isinstance(item, Hashable) else object()
+_OPERATORS = {"add", "sub", "neg", "mul", "div", "pow", "integer_pow", "abs"}
 
 
-def _structure(jaxpr: Any) -> Hashable:
-    jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
-    inputs = [*jaxpr.constvars, *jaxpr.invars]
-    numbers = {var: number for number, var in enumerate(inputs)}
-
-    def name(var: Any) -> Hashable:
-        if isinstance(var, Literal):
-            return var.aval, np.asarray(var.val).tobytes()
-        return numbers.setdefault(var, len(numbers))
-
-    steps: list[Hashable] = [tuple(var.aval for var in inputs)]
+def _equations(jaxpr: Any, seen: set[int]) -> Iterator[Any]:
+    """Every step of a jaxpr and of those inside it."""
     for eqn in jaxpr.eqns:
-        params = eqn.params
-        if eqn.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
-            # Their rules are new objects each time, and do not affect values.
-            params = {"call_jaxpr": params.get("call_jaxpr", object())}
-        variables = map(name, [*eqn.invars, *eqn.outvars])
-        steps.append((eqn.primitive, *variables, _fingerprint(list(params.items()))))
-    return *steps, *map(name, jaxpr.outvars)
+        yield eqn
+        for inner in jaxprs_in_params(eqn.params):
+            if id(inner) not in seen:
+                seen.add(id(inner))
+                yield from _equations(inner, seen)
 
 
 class Program:
@@ -57,41 +34,53 @@ class Program:
         floating = lambda x, y: as_floating(f(x, y))
         scalar = jax.ShapeDtypeStruct((), default_float())
         closed, like = jax.make_jaxpr(floating, return_shape=True)(scalar, scalar)
-        self._jaxpr = closed.jaxpr
+        self.jaxpr = closed.jaxpr
         self.consts: list[Any] = list(closed.consts)
         self.shape: tuple[int, ...] = like.shape
         self.dtype: np.dtype = like.dtype
 
-    def at(self, consts: Sequence[Any], x: Array, y: Array) -> Inexact[Array, "*out"]:
+    def with_consts(self, consts: Sequence[Any]) -> "Program":
+        """The same steps, on other arrays."""
+        program = copy.copy(self)
+        program.consts = list(consts)
+        return program
+
+    def __call__(self, x: Array, y: Array) -> Inexact[Array, "*out"]:
         """f at one point."""
-        return jax.core.eval_jaxpr(self._jaxpr, consts, x, y)[0]
+        return jax.core.eval_jaxpr(self.jaxpr, self.consts, x, y)[0]
 
     def grid(
-        self, consts: Sequence[Any], x: Float[Array, " a"], y: Float[Array, " b"]
+        self, x: Float[Array, " a"], y: Float[Array, " b"]
     ) -> Inexact[Array, "*out a b"]:
         """f on a tensor grid. What depends on one variable is computed once a line."""
-        along = jax.vmap(functools.partial(self.at, consts), (None, 0), -1)
         x, y = (jnp.asarray(z, default_float()) for z in (x, y))
-        return jax.vmap(along, (0, None), -2)(x, y)
+        return jax.vmap(jax.vmap(self, (None, 0), -1), (0, None), -2)(x, y)
 
     @functools.cached_property
-    def _key(self) -> Hashable:
-        return _structure(self._jaxpr)
+    def _steps(self) -> list[Any]:
+        return list(_equations(self.jaxpr, set()))
 
-    def __hash__(self) -> int:
-        return hash(self._key)
+    def uses(self, *primitives: str) -> bool:
+        """Whether any step is one of these."""
+        return any(eqn.primitive.name in primitives for eqn in self._steps)
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Program) and self._key == other._key
+    @property
+    def eps(self) -> float:
+        """The rounding error of the coarsest precision that any step works in."""
+        results = (var.aval for eqn in self._steps for var in eqn.outvars)
+        types = {self.dtype, *(getattr(aval, "dtype", self.dtype) for aval in results)}
+        inexact = (dtype for dtype in types if jnp.issubdtype(dtype, jnp.inexact))
+        return max(float(jnp.finfo(dtype).eps) for dtype in inexact)
 
-    def compiled(self) -> Callable[..., Array]:
-        """`grid` under `jit`, shared by equal programs. For values, not derivatives."""
-        try:
-            return _compiled(self)
-        except TypeError:  # A parameter holds something unhashable.
-            return jax.jit(self.grid)
+    @property
+    def is_arithmetic(self) -> bool:
+        """Whether f could be written with Python's operators alone."""
+        return all(eqn.primitive.name in _OPERATORS for eqn in self._steps)
 
-
-@functools.lru_cache(32)
-def _compiled(program: Program) -> Callable[..., Array]:
-    return jax.jit(program.grid)
+    @property
+    def drops_values(self) -> bool:
+        """Whether x, y or the result of some step is never used."""
+        steps, ends = self.jaxpr.eqns, self.jaxpr.outvars
+        used = {id(var) for var in (*ends, *(v for eqn in steps for v in eqn.invars))}
+        made = [[var] for var in self.jaxpr.invars] + [eqn.outvars for eqn in steps]
+        return any(used.isdisjoint(map(id, group)) for group in made)

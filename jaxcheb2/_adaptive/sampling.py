@@ -1,5 +1,6 @@
 """Values of a user's function on tensor grids, whether it is JAX code or not."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -7,33 +8,126 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from .._checks import in_trace, require_room
-from .._inputs import as_numbers, default_float, require_range, working_dtype
+from .._checks import in_trace, require_room, traced
+from .._inputs import default_float, require_range, working_dtype
 from .._kernels.rectangle import nodes
+from . import plain
+from .cache import compiled
 from .program import Program
 
 # JAX functions are sampled in tiles of these two sides, so they compile twice at most.
 TILE, _LARGE_TILE = 33, 129
 _HOST_CHUNK = 2**16
 
+_NEEDS_JAX = (
+    "Inside jit, grad or vmap, f must be JAX code. Write it with jax.numpy, or make "
+    "the series outside the trace."
+)
+
 
 def trace(f: Callable[..., Any], ends: Array) -> Program | None:
-    """Trace f, or return None if it must be called with plain numbers."""
+    """Trace f, or return None if it must be called with plain numbers.
+
+    The package's own functions come as a `Program`, and are never checked.
+    """
     if not callable(f):
         raise TypeError(f"f must be a function f(x, y), not {type(f).__name__}.")
     try:
-        return Program(f)
+        return f if isinstance(f, Program) else Program(f)
     except Exception as error:
         # Libraries refuse tracers in many ways. If the exception is f's own, the
         # call with plain numbers raises it again.
         if not in_trace(ends):
             return None
         if isinstance(error, jax.errors.JAXTypeError):
-            error.add_note(
-                "Inside jit, grad or vmap, f must be JAX code. Write it with "
-                "jax.numpy, or make the series outside the trace."
-            )
+            error.add_note(_NEEDS_JAX)
         raise
+
+
+def _in_tiles(
+    tile: Callable[..., Array],
+    x: np.ndarray,
+    y: np.ndarray,
+    side: int = TILE,
+    advance: Callable[[int], Any] = int,
+) -> Inexact[np.ndarray, "*out a b"]:
+    side = _LARGE_TILE if min(len(x), len(y)) >= _LARGE_TILE - 1 else side
+    padded = (z.take(np.arange(len(z) + -len(z) % side), mode="clip") for z in (x, y))
+    xs, ys = (z.astype(default_float()).reshape(-1, side) for z in padded)
+    rows = []
+    for index, row in enumerate(xs):
+        # Start a whole row of tiles before waiting for the first.
+        rows.append(np.concatenate([tile(row, column) for column in ys], -1))
+        advance(min(side, len(x) - index * side) * len(y))
+    return np.concatenate(rows, -2)[..., : len(x), : len(y)]
+
+
+def _checks_for(program: Program) -> int:
+    """How many plain calls a trace is compared with."""
+    if program.uses("while", "scan", "cond"):
+        return 2  # Each plain call compiles these anew.
+    # A value that goes nowhere may have gone to code that refused it, in silence. And
+    # f that needs no function of JAX costs next to nothing to call.
+    return 64 if program.drops_values or program.is_arithmetic else 4
+
+
+def _neighbours(z: Float[np.ndarray, " a"], index: int) -> Float[np.ndarray, " tile"]:
+    """The points within a few roundings of z[index]."""
+    steps = (np.arange(TILE) - TILE // 2) * float(np.finfo(default_float()).eps)
+    return np.clip(z[index] + steps * abs(z).max(), z.min(), z.max())
+
+
+def _agrees(
+    f: Callable[..., Any], program: Program, x: np.ndarray, y: np.ndarray, values: Any
+) -> bool:
+    """Whether the program's `values` on a grid are, to rounding, what f gives there."""
+    slack = plain.rounding(values, program.eps)
+    chosen = plain.spots(values.shape, _checks_for(program))
+    for i, j in np.split(chosen, [2], 1):  # A costly f should be found out early.
+        if not len(i):
+            break
+        with jax.debug_nans(False):
+            expected = plain.as_reference(f, x[i], y[j])
+        if expected.shape[:-1] != program.shape:
+            return False
+        for k in np.flatnonzero(plain.differ(values[..., i, j], expected, slack)):
+            # f may magnify rounding errors. Its values close by show how much.
+            near = _in_tiles(
+                compiled(program), _neighbours(x, i[k]), _neighbours(y, j[k])
+            )
+            value = values[..., i[k], j[k], None]
+            scatter = abs(near - value[..., None]).max((-2, -1))[..., None]
+            if plain.differ(value, expected[..., k, None], slack + 2 * scatter).any():
+                return False
+    return True
+
+
+def require_faithful(f: Callable[..., Any], program: Program, ends: Array) -> None:
+    """Inside a trace, refuse an f that its trace misrepresents, if that can be told.
+
+    It cannot be if f or the domain depends on a value that is not known yet.
+    """
+    if f is program or program.jaxpr.effects:
+        return
+    known = lambda tree: jax.tree.map(
+        lambda a: jax.lax.stop_gradient(a) if traced(a) else a, tree
+    )
+    agrees = True
+    # An f that cannot be called at all here, as it needs a mapped axis, gets the doubt.
+    with jax.ensure_compile_time_eval(), contextlib.suppress(Exception):
+        consts, ends = known((program.consts, ends))
+        if not traced(consts, ends):
+            program = program.with_consts(consts)
+            x, y = nodes((TILE - 1, TILE - 1), np.asarray(ends, float))
+            values = _in_tiles(compiled(program), x, y)
+            with np.errstate(all="ignore"):
+                agrees = _agrees(lambda x, y: known(f(x, y)), program, x, y, values)
+    if not agrees:
+        raise TypeError(
+            "f gives other values when it is traced than when it is called with "
+            "numbers. It may catch exceptions, print its arguments or draw random "
+            f"numbers. {_NEEDS_JAX}"
+        )
 
 
 class Sampler:
@@ -43,10 +137,9 @@ class Sampler:
         self, f: Callable[..., Any], program: Program | None, progress: bool = False
     ) -> None:
         self.count = 0
-        self._f, self._vectorised, self._bar = f, True, None
-        self._grid = program and program.compiled()
-        self._consts = program and [jax.device_put(c) for c in program.consts]
-        self._shape = program and program.shape
+        self.program = program  # Dropped if it disagrees with f.
+        self._f, self._vectorised, self._shape, self._bar = f, True, None, None
+        self._tile = program and compiled(program)
         if progress:
             from tqdm.auto import tqdm  # noqa: PLC0415 (slow to import)
 
@@ -60,23 +153,16 @@ class Sampler:
             self._bar.close()
 
     def __call__(
-        self, x: Float[np.ndarray, " a"], y: Float[np.ndarray, " b"], tile: int = TILE
+        self, x: Float[np.ndarray, " a"], y: Float[np.ndarray, " b"], side: int = TILE
     ) -> Inexact[np.ndarray, "*out a b"]:
-        """f on a tensor grid. A small grid is padded to `tile` points a side."""
+        """f on a tensor grid. A small grid is padded to `side` points a side."""
         if self._bar is not None:
             self._bar.total += len(x) * len(y)
-        if self._grid is None:
-            with np.errstate(all="ignore"):  # The error below says it better.
-                values = self._on_host(x, y)
-        else:
-            values = self._in_tiles(self._grid, x, y, tile)
-        if not np.isfinite(values).all():
-            *_, i, j = where = tuple(np.argwhere(~np.isfinite(values))[0])
-            raise ValueError(
-                f"f is not finite at (x, y) = ({x[i]}, {y[j]}), where it gives "
-                f"{values[where]}. Choose a domain on which f is smooth and finite, "
-                "its edges included, or give f its limiting value there."
-            )
+        with np.errstate(all="ignore"):  # The error for such values says it better.
+            values = self._traced(x, y, side)
+            values = self._on_host(x, y) if values is None else values
+            if not np.isfinite(values).all():
+                values = self._mended(values.copy(), x, y)
         self.count += len(x) * len(y)
         return values
 
@@ -84,69 +170,54 @@ class Sampler:
         if self._bar is not None:
             self._bar.update(count)
 
-    def _in_tiles(
-        self, grid: Callable[..., Array], x: np.ndarray, y: np.ndarray, tile: int
-    ) -> np.ndarray:
-        side = _LARGE_TILE if min(len(x), len(y)) >= _LARGE_TILE - 1 else tile
-        padded = (
-            z.take(np.arange(len(z) + -len(z) % side), mode="clip") for z in (x, y)
-        )
-        xs, ys = (z.astype(default_float()).reshape(-1, side) for z in padded)
-        rows = []
-        for index, row in enumerate(xs):
-            # Start a whole row of tiles before waiting for the first.
-            tiles = [grid(self._consts, row, column) for column in ys]
-            rows.append(np.concatenate(tiles, -1))
-            self._advance(min(side, len(x) - index * side) * len(y))
-        return np.concatenate(rows, -2)[..., : len(x), : len(y)]
+    def _traced(self, x: np.ndarray, y: np.ndarray, side: int) -> np.ndarray | None:
+        if self.program is None or self._tile is None:
+            return None
+        values = _in_tiles(self._tile, x, y, side, self._advance)
+        proven = self.count > 0 or self._f is self.program
+        if proven or _agrees(self._f, self.program, x, y, values):
+            return values
+        self.program = None
+        self._advance(-len(x) * len(y))
+        return None
 
     def _on_host(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        chunks, total = [], len(x) * len(y)
-        for start in range(0, total, _HOST_CHUNK):
-            i, j = np.divmod(np.arange(start, min(start + _HOST_CHUNK, total)), len(y))
-            chunk = self._all_at_once(x[i], y[j]) if self._vectorised else None
-            self._vectorised = chunk is not None
-            if chunk is None:
-                chunk = self._one_by_one(x[i], y[j], self._advance)
-            require_room((len(x) - 1, len(y) - 1), chunk.shape[:-1])
+        chunks, height = [], max(_HOST_CHUNK // len(y), 1)
+        for start in range(0, len(x), height):
+            chunk = self._rows(x[start : start + height], y)
+            if self._shape not in (None, chunk.shape[:-2]):
+                raise ValueError("f must return the same shape at every point.")
+            self._shape = chunk.shape[:-2]
+            require_room((len(x) - 1, len(y) - 1), self._shape)
             chunks.append(chunk)
-        values = np.concatenate(chunks, -1)
+        values = np.concatenate(chunks, -2)
         require_range(values, working_dtype(values.dtype), "f")
-        values = values.astype(working_dtype(values.dtype))
-        return values.reshape(*values.shape[:-1], len(x), len(y))
+        return values.astype(working_dtype(values.dtype))
 
-    def _one_by_one(
-        self, x: np.ndarray, y: np.ndarray, advance: Callable[[int], None]
-    ) -> np.ndarray:
-        results = []
-        for point in zip(x, y, strict=True):
-            results.append(self._f(*point))
-            advance(1)
-        values = np.moveaxis(as_numbers(results, "The result of f"), 0, -1)
-        if self._shape not in (None, values.shape[:-1]):
-            raise ValueError("f must return the same shape at every point.")
-        self._shape = values.shape[:-1]
-        return values
+    def _rows(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        checks = 16 if self._shape is None else 4
+        values = plain.all_at_once(self._f, x, y, checks) if self._vectorised else None
+        if values is not None:
+            self._advance(len(x) * len(y))
+            return values
+        self._vectorised = False
+        points = x.repeat(len(y)), np.tile(y, len(x))
+        flat = plain.one_by_one(self._f, *points, self._advance)
+        return flat.reshape(*flat.shape[:-1], len(x), len(y))
 
-    def _all_at_once(self, x: np.ndarray, y: np.ndarray) -> np.ndarray | None:
-        """Call f on arrays, if that agrees with calling it on scalars.
-
-        f is promised scalars, and `np.max([x, y])` means something else for arrays.
-        """
-        some = (np.array([0, 0.23, 0.41, 0.87, 1]) * (len(x) - 1)).astype(int)
-        expected = self._one_by_one(x[some], y[some], lambda _: None)
-        try:
-            values = as_numbers(self._f(x.copy(), y.copy()), "The result of f")
-        except Exception:
-            return None
-        if values.shape != (*expected.shape[:-1], len(x)):
-            return None
-        slack = 1e-12 * np.abs(values).max(
-            -1, keepdims=True, where=np.isfinite(values), initial=0
-        )
-        if not np.isclose(values[..., some], expected, 0, slack, equal_nan=True).all():
-            return None
-        self._advance(len(x))
+    def _mended(self, values: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Ask again, with Python floats: f may handle their ZeroDivisionError."""
+        for *output, i, j in np.argwhere(~np.isfinite(values)):
+            if self._f is not self.program and not np.isfinite(values[*output, i, j]):
+                with contextlib.suppress(Exception):
+                    again = plain.one_by_one(self._f, [float(x[i])], [float(y[j])])
+                    np.copyto(values[..., i, j, None], again)
+            if not np.isfinite(value := values[*output, i, j]):
+                raise ValueError(
+                    f"f is not finite at (x, y) = ({x[i]}, {y[j]}), where it gives "
+                    f"{value}. Choose a domain on which f is smooth and finite, its "
+                    "edges included, or give f its limiting value there."
+                )
         return values
 
 
@@ -159,7 +230,8 @@ def tabulate(
     if program is not None:
         require_room(degree, program.shape)
         if in_trace(ends, program.consts):
-            return program.grid(program.consts, *nodes(degree, ends))
+            require_faithful(f, program, ends)
+            return program.grid(*nodes(degree, ends))
     with Sampler(f, program, progress) as sample:
         x, y = nodes(degree, np.asarray(ends, float))
         values: Any = sample(x, y, min(max(degree) + 1, TILE))

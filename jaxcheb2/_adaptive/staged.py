@@ -9,11 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
+from .._compile import promoting
+from .._inputs import precision
 from .._kernels.interval import from_unit
 from .._kernels.rectangle import nodes
 from .options import Options
 from .program import Program
 from .sampling import TILE
+from .scatter import scatter
 from .survey import PROBES, survey
 from .verdict import Verdict, conclude
 
@@ -72,13 +75,18 @@ def _sample(
     return _State(values, state.want, state.want, samples, jnp.isfinite(values).all())
 
 
+@promoting
 def refine(
-    program: Program, consts: list[Any], ends: Float[Array, "2 2"], options: Options
+    program: Program, ends: Float[Array, "2 2"], options: Options
 ) -> tuple[Verdict, Int[Array, ""], Bool[Array, ""]]:
     """Refine as the eager loop does. Returns (verdict, samples, f was finite)."""
     k, top = math.prod(program.shape), np.array(options.top, np.int32)
-    f = lambda x, y: program.grid(consts, x, y).reshape(k, len(x), len(y))
+    f = lambda x, y: program.grid(x, y).reshape(k, len(x), len(y))
     rtol, atol = options.tolerances(program.dtype)
+    noise = scatter(program, f, ends)
+    measured = 0 if noise is None else 3 * TILE**2
+    if noise is None:
+        noise = jnp.zeros(k, precision(program))
     unfinished = lambda carry: (carry[0].want > carry[0].have).any() & carry[0].finite
 
     def doubling(state: _State, axes: Bool[Array, " 2"]) -> _State:
@@ -86,7 +94,7 @@ def refine(
 
     def until_resolved(carry: tuple[_State, Any]) -> tuple[_State, Any]:
         state = _sample(carry[0], f, ends)
-        found = survey(state.values, state.have, top, ends, rtol, atol)
+        found = survey(state.values, state.have, top, ends, rtol, atol, noise)
         return doubling(state, ~found.resolved), found
 
     def until_passed(carry: tuple[_State, Any]) -> tuple[_State, Any]:
@@ -102,10 +110,10 @@ def refine(
 
     values = jnp.zeros((k, *(top + 1)), program.dtype)
     first, limit = (jnp.array(a, np.int32) for a in (options.first, options.limit))
-    blank = zeros_like_result(survey, values, first, top, ends, rtol, atol)
+    blank = zeros_like_result(survey, values, first, top, ends, rtol, atol, noise)
     probed = jnp.zeros((k, PROBES, PROBES), program.dtype)
     verdict = zeros_like_result(conclude, values, first, blank, probed, limit, atol)
-    state = _State(values, 0 * first, first, jnp.int32(0), jnp.bool(True))
+    state = _State(values, 0 * first, first, jnp.int32(measured), jnp.bool(True))
     state, verdict = jax.lax.while_loop(unfinished, until_passed, (state, verdict))
     coeffs = verdict.coeffs.reshape(*program.shape, *(top + 1))
     return verdict._replace(coeffs=coeffs), state.samples, state.finite

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
+from .._compile import kernel
 from .._kernels.algebra import needed_degree
 from .._kernels.basis import einsum
 from .._kernels.interval import half_width
@@ -150,7 +151,7 @@ def _judge(
     return resolved.all(), degree, dropped, height, along, spectrum.place[output]
 
 
-@jax.jit
+@kernel()
 def survey(
     values: Inexact[Array, "k n m"],
     grid: Int[Array, " 2"],
@@ -158,8 +159,12 @@ def survey(
     ends: Float[Array, "2 2"],
     rtol: float,
     atol: float,
+    scatter: Float[Array, " k"],
 ) -> Survey:
-    """Read the coefficients of the grid of those degrees, line by line."""
+    """Read the coefficients of the grid of those degrees, line by line.
+
+    `scatter` is a rounding error that f is known to have, or zero.
+    """
     scale = abs(values).max((1, 2))
     unit = jnp.where(scale > 0, scale, 1)
     values, tol = values / unit[:, None, None], jnp.maximum(rtol, atol / unit)
@@ -168,6 +173,7 @@ def survey(
     eps = jnp.finfo(scale.dtype).eps
     blur = eps * (abs(ends).max(1) / abs(half_width(ends))).astype(scale.dtype)
     noise = 2 * eps + blur[0] * both.slope[0] + blur[1] * both.slope[1]
+    noise = jnp.maximum(noise, scatter / unit)
     judge = jax.vmap(_judge, (0, 0, 0, None, None))
     resolved, degree, dropped, plateau, along, across = judge(
         both, grid, top, noise, tol

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
+from .._compile import kernel
 from .._kernels.algebra import degree_of
 from .._kernels.basis import einsum, rotate
 from .._kernels.transform import to_coeffs, to_values
@@ -67,7 +68,7 @@ def _at_probes(
     return table[:, :PROBES, :PROBES], change.max((1, 2))
 
 
-@jax.jit
+@kernel()
 def conclude(
     values: Inexact[Array, "k n m"],
     grid: Int[Array, " 2"],

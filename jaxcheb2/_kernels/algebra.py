@@ -1,11 +1,10 @@
 """Sums, products and truncation of series."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int
 
+from .._compile import kernel
 from .calculus import product_grid
 from .transform import fast_grid, resize, to_coeffs, to_values, values_along
 
@@ -21,14 +20,14 @@ def common_degree(*series: Inexact[Array, "..."]) -> tuple[int, int]:
     return n, m
 
 
-@jax.jit
+@kernel()
 def stack(*series: Inexact[Array, "*#out _ _"]) -> Inexact[Array, "count *out n m"]:
     """Join series of any degrees along a new leading axis."""
     degree = common_degree(*series)
     return jnp.stack(jnp.broadcast_arrays(*(resize(a, degree) for a in series)))
 
 
-@jax.jit
+@kernel()
 def add(
     a: Inexact[Array, "*#out _ _"], b: Inexact[Array, "*#out _ _"]
 ) -> Inexact[Array, "*out n m"]:
@@ -37,7 +36,7 @@ def add(
     return jnp.add(*jnp.broadcast_arrays(resize(a, degree), resize(b, degree)))
 
 
-@jax.jit
+@kernel()
 def multiply(
     a: Inexact[Array, "*#out _ _"], b: Inexact[Array, "*#out _ _"]
 ) -> Inexact[Array, "*out n m"]:
@@ -50,7 +49,7 @@ def multiply(
     return resize(to_coeffs(jnp.multiply(*values)), (n + i, m + j))
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@kernel("k")
 def power(a: Inexact[Array, "*out _ _"], k: int) -> Inexact[Array, "*out n m"]:
     """The k-th power, for k ≥ 0."""
     if k <= 1:
@@ -74,7 +73,7 @@ def needed_degree(
     return degree.astype(jnp.int32), dropped
 
 
-@jax.jit
+@kernel()
 def trimmed_degree(
     coeffs: Inexact[Array, "*out n m"], rtol: float, atol: float
 ) -> Int[Array, " 2"]:

@@ -1,12 +1,11 @@
 """Derivatives and integrals of series on [-1, 1], along any axis."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
+from .._compile import kernel
 from .transform import (
     coeffs_along,
     fast_grid,
@@ -16,7 +15,7 @@ from .transform import (
 )
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
+@kernel("axis", "order")
 def derivative(
     coeffs: Inexact[Array, "..."],
     axis: int,
@@ -38,7 +37,7 @@ def derivative(
     return jnp.moveaxis(a, -1, axis)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
+@kernel("axis", "order")
 def antiderivative(
     coeffs: Inexact[Array, "..."], axis: int, order: int, half_width: Float[Array, ""]
 ) -> Inexact[Array, "..."]:
@@ -61,7 +60,7 @@ def _means(size: int) -> Float[np.ndarray, " size"]:
     return means
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@kernel("axis")
 def mean(coeffs: Inexact[Array, "..."], axis: int) -> Inexact[Array, "..."]:
     """Average over the variable of `axis`, which disappears."""
     return scale_along(coeffs, _means(coeffs.shape[axis]), axis).sum(axis)
@@ -85,7 +84,7 @@ def product_grid(*factors: Inexact[Array, "..."]) -> tuple[int, int]:
     return fast_grid(n, m)
 
 
-@jax.jit
+@kernel()
 def mean_product(
     a: Inexact[Array, "*#out n m"], b: Inexact[Array, "*#out k l"]
 ) -> Inexact[Array, "*out"]:
@@ -95,7 +94,7 @@ def mean_product(
     return _mean_of_values(left.conj() * right)
 
 
-@jax.jit
+@kernel()
 def root_mean_square(coeffs: Inexact[Array, "*out n m"]) -> Float[Array, "*out"]:
     """The root mean square over the square, safe from overflow and underflow."""
     size = abs(jax.lax.stop_gradient(coeffs)).max((-2, -1))
@@ -108,7 +107,7 @@ def root_mean_square(coeffs: Inexact[Array, "*out n m"]) -> Float[Array, "*out"]
 BENDING = ((2, 0, 1.0), (1, 1, 2.0), (0, 2, 1.0))
 
 
-@jax.jit
+@kernel()
 def bending_energy(coeffs: Inexact[Array, "*out n m"]) -> Float[Array, "*out"]:
     """The integral of |p_uu|² + 2|p_uv|² + |p_vv|² over the square."""
     total = jnp.zeros_like(coeffs[..., 0, 0].real)

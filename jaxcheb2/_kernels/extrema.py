@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from numpy.polynomial import chebyshev
 
+from .._compile import kernel
 from .basis import einsum, recurrence
 from .interval import from_unit
 from .jets import at, gradient, jet_at, jet_coeffs
@@ -176,7 +177,7 @@ def _minimum_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, 
     return (value, z, finished), (at(change, *z), move, np.zeros((), jax.dtypes.float0))
 
 
-@jax.jit
+@kernel()
 def minimum(
     coeffs: Float[Array, "*out n m"], ends: Float[Array, "2 2"]
 ) -> tuple[

@@ -2,14 +2,17 @@
 
 from typing import TypeVar, cast
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
+
+from .._checks import namespace
 
 AnyArray = TypeVar("AnyArray", Array, np.ndarray)
 
 # A point this many roundings beyond an end still counts as on it.
 SLACK = 4
+# But none beyond this share of the width, which a float32 point's rounding can exceed.
+_MOST_SLACK = 2**-8
 
 
 def half_width(ends: AnyArray) -> AnyArray:
@@ -44,6 +47,7 @@ def contains(
 ) -> Bool[Array, "..."]:
     """Whether x lies in the closed interval, give or take rounding. NaN does not."""
     first, last = ends[..., 0], ends[..., 1]
-    slack = SLACK * eps * jnp.maximum(abs(first), abs(last))
-    low, high = jnp.minimum(first, last), jnp.maximum(first, last)
+    xp = namespace(x, ends)
+    low, high = xp.minimum(first, last), xp.maximum(first, last)
+    slack = xp.minimum(SLACK * eps * xp.maximum(-low, high), _MOST_SLACK * (high - low))
     return (x >= low - slack) & (x <= high + slack)

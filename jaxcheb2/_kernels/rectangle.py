@@ -1,12 +1,11 @@
 """Calculus on a rectangle: the kernels of [-1, 1], scaled by the domain's ends."""
 
-import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
+from .._compile import kernel, promoting
 from . import calculus
 from .algebra import degree_of, stack
 from .evaluation import Mode, evaluate
@@ -14,13 +13,14 @@ from .interval import from_unit, half_width
 from .transform import points, to_coeffs
 
 
+@promoting
 def nodes(degree: tuple[int, int], ends: Any) -> tuple[Any, Any]:
     """The Chebyshev points of each axis. NumPy ends give NumPy points."""
     x, y = (from_unit(points(degree[i]).astype(ends.dtype), ends[i]) for i in (0, 1))
     return x, y
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@kernel("orders")
 def partial(
     coeffs: Inexact[Array, "*out n m"],
     ends: Float[Array, "2 2"],
@@ -32,7 +32,7 @@ def partial(
     return coeffs
 
 
-@jax.jit
+@kernel()
 def gradient(
     coeffs: Inexact[Array, "*out n m"], ends: Float[Array, "2 2"]
 ) -> Inexact[Array, "2 *out n m"]:
@@ -40,7 +40,7 @@ def gradient(
     return stack(partial(coeffs, ends, (1, 0)), partial(coeffs, ends, (0, 1)))
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@kernel("orders")
 def antiderivative(
     coeffs: Inexact[Array, "*out n m"],
     ends: Float[Array, "2 2"],
@@ -54,7 +54,7 @@ def antiderivative(
     return coeffs
 
 
-@jax.jit
+@kernel()
 def integral(
     coeffs: Inexact[Array, "*out n m"], ends: Float[Array, "2 2"]
 ) -> Inexact[Array, "*out"]:
@@ -63,7 +63,7 @@ def integral(
     return calculus.mean(calculus.mean(coeffs, -1) * height, -1) * width
 
 
-@jax.jit
+@kernel()
 def inner(
     a: Inexact[Array, "*#out n m"],
     b: Inexact[Array, "*#out k l"],
@@ -74,7 +74,7 @@ def inner(
     return calculus.mean_product(a, b) * width * height
 
 
-@jax.jit
+@kernel()
 def norm(
     coeffs: Inexact[Array, "*out n m"], ends: Float[Array, "2 2"]
 ) -> Float[Array, "*out"]:
@@ -84,7 +84,7 @@ def norm(
     )
 
 
-@jax.jit
+@kernel()
 def restrict(
     coeffs: Inexact[Array, "*out n m"],
     ends: Float[Array, "2 2"],

@@ -1,6 +1,5 @@
 """Between values on Chebyshev points and coefficients, along any axes."""
 
-import functools
 import math
 
 import jax
@@ -8,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
+from .._compile import kernel
 from .basis import einsum
 
 # Up to this many values the complex `fft2` is as fast as the real-input form.
@@ -126,7 +126,7 @@ def values_along(coeffs: Inexact[Array, "..."], axis: int) -> Inexact[Array, "..
     return _cosine_sums(scale_along(coeffs, weights, axis), axis)
 
 
-@jax.jit
+@kernel()
 def to_coeffs(values: Inexact[Array, "*out n m"]) -> Inexact[Array, "*out n m"]:
     """The coefficients of the interpolant through values on Chebyshev points."""
     coeffs = _cosine_sums_2d(values)
@@ -143,7 +143,7 @@ def to_values(
     return values_along(resize(values, degree), -2)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
+@kernel("degree", "axis")
 def alias(
     coeffs: Inexact[Array, "..."], degree: int, axis: int
 ) -> Inexact[Array, "..."]:

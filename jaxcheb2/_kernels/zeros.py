@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from .._compile import kernel
 from .basis import einsum
 from .interval import from_unit, half_width
 from .jets import at, gradient, jet_at, jet_coeffs
@@ -232,7 +233,7 @@ def _zeros_jvp(
     return zeros, Zeros(jnp.where(real[:, None], move, 0), none, none)  # pyright: ignore[reportArgumentType]
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@kernel("size")
 def common_zeros(
     coeffs: Float[Array, "2 n m"], ends: Float[Array, "2 2"], size: int
 ) -> Zeros:

@@ -3,11 +3,13 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact
 
-from .._inputs import as_array, as_count, precision
+from .._compile import promoting
+from .._inputs import as_array, as_count, as_floating, precision
 from .._kernels import algebra, calculus
 from .._kernels.interval import half_width
 from .domain import Domain, Outside, as_domain, as_outside, describe, ends_of
@@ -35,7 +37,8 @@ class Cheb1(eqx.Module):
     def __init__(
         self, coeffs: Any, domain: Any = (-1.0, 1.0), *, outside: Outside = "nan"
     ) -> None:
-        self.coeffs = jnp.asarray(as_array(coeffs, "coeffs"))
+        coeffs = as_array(coeffs, "coeffs")
+        self.coeffs = coeffs if isinstance(coeffs, jax.Array) else jnp.array(coeffs)
         if self.coeffs.ndim < 1 or self.coeffs.shape[-1] == 0:
             raise ValueError(
                 "coeffs needs an axis with an entry, as [c] has for a constant."
@@ -79,12 +82,17 @@ class Cheb1(eqx.Module):
     def diff(self, order: int = 1) -> "Cheb1":
         """The derivative of that order."""
         order = as_count(order, "order")
-        coeffs = calculus.derivative(self.coeffs, -1, order, half_width(self._ends))
+        coeffs = calculus.derivative(
+            as_floating(self.coeffs), -1, order, half_width(self._ends)
+        )
         return Cheb1(coeffs, self._domain, outside=self.outside)
 
+    @promoting
     def integral(self) -> Inexact[Array, "*out"]:
         """The integral from x0 to x1."""
-        return calculus.mean(self.coeffs, -1) * (2 * half_width(self._ends))
+        return calculus.mean(as_floating(self.coeffs), -1) * (
+            2 * half_width(self._ends)
+        )
 
     def roots(self, *, size: int | None = None) -> Float[Array, " k"]:
         """The real roots in the closed interval, each once, in ascending order.

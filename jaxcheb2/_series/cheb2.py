@@ -1,7 +1,8 @@
 """A series of two variables."""
 
+import functools
 import numbers
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import equinox as eqx
@@ -13,11 +14,13 @@ from jaxtyping import Array, Float, Inexact
 
 from .._adaptive import quotient
 from .._checks import in_trace, require, require_room, traced
+from .._compile import promoting
 from .._inputs import (
     Degree,
     as_array,
     as_count,
     as_degree,
+    as_floating,
     as_tolerance,
     as_vector,
     precision,
@@ -59,6 +62,21 @@ class Extremum(NamedTuple):
     value: Float[Array, "*out"]
     x: Float[Array, "*out"]
     y: Float[Array, "*out"]
+
+
+def _operator(method: Callable[[Any, Any], "Cheb2"]) -> Callable[[Any, Any], "Cheb2"]:
+    """Leave an operand of foreign type to its own reflected method."""
+
+    @functools.wraps(method)
+    def checked(self: Any, other: Any) -> "Cheb2":
+        known = isinstance(other, Cheb2 | numbers.Number | list | tuple | range)
+        return (
+            method(self, other)
+            if known or hasattr(type(other), "__array__")
+            else NotImplemented
+        )
+
+    return checked
 
 
 class Cheb2(eqx.Module):
@@ -143,6 +161,11 @@ class Cheb2(eqx.Module):
     def _ends(self) -> Float[Array, "2 2"]:
         return ends_of(self._domain, precision(self.coeffs))
 
+    @property
+    def _working(self) -> Inexact[Array, "*out n m"]:
+        """The coefficients in single precision at least. A tree map may halve them."""
+        return as_floating(self.coeffs)
+
     def _with(self, coeffs: Array) -> "Cheb2":
         return Cheb2(coeffs, self._domain, outside=self.outside)
 
@@ -172,7 +195,9 @@ class Cheb2(eqx.Module):
         """Fix one variable. An array of values adds output axes."""
         if (x is None) == (y is None):
             raise TypeError("Give exactly one of x= and y=, as in p.along(x=0.3).")
-        axis, lines, at = (0, self.coeffs.mT, x) if y is None else (1, self.coeffs, y)
+        axis, lines, at = (
+            (0, self._working.mT, x) if y is None else (1, self._working, y)
+        )
         values = values_on_line(lines, at, self._domain.select(axis), self.outside)
         coeffs = jnp.moveaxis(values, len(self.shape), -1)
         return Cheb1(coeffs, self._domain.select(1 - axis), outside=self.outside)
@@ -188,11 +213,11 @@ class Cheb2(eqx.Module):
             24.000
         """
         orders = as_count(x, "The order x"), as_count(y, "The order y")
-        return self._with(rectangle.partial(self.coeffs, self._ends, orders))
+        return self._with(rectangle.partial(self._working, self._ends, orders))
 
     def gradient(self) -> "Cheb2":
         """(p_x, p_y), on a new leading axis."""
-        return self._with(rectangle.gradient(self.coeffs, self._ends))
+        return self._with(rectangle.gradient(self._working, self._ends))
 
     def hessian(self) -> "Cheb2":
         """The second derivatives, on new leading axes (2, 2)."""
@@ -206,7 +231,7 @@ class Cheb2(eqx.Module):
         """The integral from x0, taken `x` times, and from y0, taken `y` times."""
         i, j = as_count(x, "The order x"), as_count(y, "The order y")
         require_room((self.degree[0] + i, self.degree[1] + j), self.shape)
-        return self._with(rectangle.antiderivative(self.coeffs, self._ends, (i, j)))
+        return self._with(rectangle.antiderivative(self._working, self._ends, (i, j)))
 
     def integral(self, subdomain: Rectangle | None = None) -> Inexact[Array, "*out"]:
         """The integral from x0 to x1 and y0 to y1, of the domain or of `subdomain`.
@@ -214,38 +239,39 @@ class Cheb2(eqx.Module):
         It is oriented: a descending interval changes its sign.
         """
         if subdomain is None:
-            return rectangle.integral(self.coeffs, self._ends)
+            return rectangle.integral(self._working, self._ends)
         return rectangle.integral(*self._restricted(parse(subdomain)))
 
+    @promoting
     def integral_over(self, variable: Literal["x", "y"]) -> Cheb1:
         """The integral over `"x"` or `"y"`, as a series in the other variable."""
         if variable not in ("x", "y"):
             raise ValueError(f'The variable must be "x" or "y", not {variable!r}.')
         axis = "xy".index(variable)
-        coeffs = calculus.mean(self.coeffs, axis - 2) * (
+        coeffs = calculus.mean(self._working, axis - 2) * (
             2 * half_width(self._ends[axis])
         )
         return Cheb1(coeffs, self._domain.select(1 - axis), outside=self.outside)
 
     def mean(self) -> Inexact[Array, "*out"]:
         """The average over the domain."""
-        return calculus.mean(calculus.mean(self.coeffs, -1), -1)
+        return calculus.mean(calculus.mean(self._working, -1), -1)
 
     def inner(self, other: "Cheb2") -> Inexact[Array, "*out"]:
         """The L² inner product ∬ conj(p) q, output by output."""
         coeffs = self._operand(require_series(other))
-        return rectangle.inner(self.coeffs, coeffs, self._ends)
+        return rectangle.inner(self._working, coeffs, self._ends)
 
     def norm(self) -> Float[Array, "*out"]:
         """The L² norm, output by output."""
-        return rectangle.norm(self.coeffs, self._ends)
+        return rectangle.norm(self._working, self._ends)
 
     def roughness(self) -> Float[Array, "*out"]:
         """The bending energy ∬ |p_uu|² + 2|p_uv|² + |p_vv|² du dv over [-1, 1]².
 
         It does not depend on the units of x and y. `smoothing=` weighs it in a fit.
         """
-        return calculus.bending_energy(self.coeffs)
+        return calculus.bending_energy(self._working)
 
     def minimum(self) -> Extremum:
         """The global minimum over the closed rectangle, for each output.
@@ -255,10 +281,10 @@ class Cheb2(eqx.Module):
             >>> print(*(f"{part:.4f}" for part in p.minimum()))
             -1.0000 0.2500 -1.0000
         """
-        require_real(self.coeffs, "An extremum")
-        *found, finished = extrema.minimum(standard_shape(self.coeffs), self._ends)
+        require_real(self._working, "An extremum")
+        *found, finished = extrema.minimum(standard_shape(self._working), self._ends)
         message = "The search did not finish. Search parts of the domain, by restrict."
-        return require(Extremum(*found), ~finished, message, RuntimeError)
+        return require(Extremum(*found), ~finished, message, RuntimeError, sources=self)
 
     def maximum(self) -> Extremum:
         """The global maximum over the closed rectangle, for each output."""
@@ -271,30 +297,30 @@ class Cheb2(eqx.Module):
         """Truncate to that degree, or pad with zeros."""
         degree = as_degree(degree)
         require_room(degree, self.shape)
-        return self._with(transform.resize(self.coeffs, degree))
+        return self._with(transform.resize(self._working, degree))
 
     def trim(self, *, rtol: float | None = None, atol: float = 0.0) -> "Cheb2":
         """Lower the degree as far as a change of max(rtol · max|p|, atol) allows.
 
         The default `rtol` drops only rounding errors. Not for use inside a trace.
         """
-        eps = float(jnp.finfo(self.coeffs.dtype).eps)
+        eps = float(jnp.finfo(self._working.dtype).eps)
         rtol = 4 * eps if rtol is None else as_tolerance(rtol, "rtol")
         atol = as_tolerance(atol, "atol")
-        if in_trace(self.coeffs):
+        if in_trace(self._working):
             raise ValueError(
                 "Inside jit, grad or vmap the degree cannot depend on the data. "
                 "Use p.resize(degree), the counterpart of pad_to."
             )
-        return self.resize(algebra.trimmed_degree(self.coeffs, rtol, atol).tolist())
+        return self.resize(algebra.trimmed_degree(self._working, rtol, atol).tolist())
 
     def restrict(self, subdomain: Rectangle) -> "Cheb2":
         """The same polynomial, as a series on a part of its domain."""
-        domain = as_domain(subdomain, self.coeffs.dtype)
+        domain = as_domain(subdomain, self._working.dtype)
         return Cheb2(self._restricted(domain)[0], domain, outside=self.outside)
 
     def _restricted(self, domain: Domain) -> tuple[Array, Array]:
-        ends, coeffs = ends_of(domain, precision(self.coeffs)), self.coeffs
+        ends, coeffs = ends_of(domain, precision(self.coeffs)), self._working
         if self.outside != "extrapolate":
             coeffs = require_within(coeffs, ends, self._ends)
         return rectangle.restrict(coeffs, self._ends, ends), ends
@@ -346,20 +372,20 @@ class Cheb2(eqx.Module):
 
     def _checked(self, other: "Cheb2") -> "Cheb2":
         """`other`, once it is known to have the same domain."""
-        eps = max(float(jnp.finfo(p.coeffs.dtype).eps) for p in (self, other))
-        return require_same(other, self._domain, other._domain, eps)
+        eps = max(float(jnp.finfo(precision(p.coeffs)).eps) for p in (self, other))
+        return require_same(other, self._domain, other._domain, eps, self)
 
     def _operand(self, other: Any) -> Inexact[Array, "*out n m"]:
         """The coefficients of a series on the same domain, or of a constant."""
         if isinstance(other, Cheb2):
-            coeffs = self._checked(other).coeffs
+            coeffs = self._checked(other)._working
         else:
             constant = as_array(other, "The other operand")
             # As in JAX, Python numbers and integers take the series' precision.
             like = other if isinstance(other, numbers.Number | jax.Array) else constant
-            coeffs = jnp.asarray(constant, jnp.result_type(self.coeffs, like))[
-                ..., None, None
-            ]
+            dtype = promoting(jnp.result_type)(self._working, like)
+            constant = constant if traced(constant) else np.asarray(constant)
+            coeffs = constant.astype(dtype)[..., None, None]
         try:
             np.broadcast_shapes(self.shape, coeffs.shape[:-2])
         except ValueError:
@@ -376,36 +402,43 @@ class Cheb2(eqx.Module):
         return Cheb2(coeffs, self._domain, outside=common_outside(modes))
 
     def __neg__(self) -> "Cheb2":
-        return self._with(-self.coeffs)
+        return self._with(-self._working)
 
     def __pos__(self) -> "Cheb2":
         return self
 
+    @_operator
     def __add__(self, other: "Cheb2 | ArrayLike") -> "Cheb2":
-        return self._result(algebra.add(self.coeffs, self._operand(other)), other)
+        return self._result(algebra.add(self._working, self._operand(other)), other)
 
     __radd__ = __add__
 
+    @_operator
     def __sub__(self, other: "Cheb2 | ArrayLike") -> "Cheb2":
-        return self._result(algebra.add(self.coeffs, -self._operand(other)), other)
+        return self._result(algebra.add(self._working, -self._operand(other)), other)
 
+    @_operator
     def __rsub__(self, other: ArrayLike) -> "Cheb2":
         return -self + other
 
+    @_operator
     def __mul__(self, other: "Cheb2 | ArrayLike") -> "Cheb2":
         coeffs = self._operand(other)
         (n, m), (i, j) = self.degree, algebra.degree_of(coeffs)
         require_room((n + i, m + j), np.broadcast_shapes(self.shape, coeffs.shape[:-2]))
-        return self._result(algebra.multiply(self.coeffs, coeffs), other)
+        return self._result(algebra.multiply(self._working, coeffs), other)
 
     __rmul__ = __mul__
 
+    @_operator
     def __truediv__(self, other: "Cheb2 | ArrayLike") -> "Cheb2":
-        return self._result(quotient(self.coeffs, self._operand(other)), other)
+        return self._result(quotient(self._working, self._operand(other)), other)
 
+    @_operator
     def __rtruediv__(self, other: ArrayLike) -> "Cheb2":
-        return self._with(quotient(self._operand(other), self.coeffs))
+        return self._with(quotient(self._operand(other), self._working))
 
+    @_operator
     def __pow__(self, exponent: int) -> "Cheb2":
         if (
             traced(exponent)

@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._checks import USE_X64, require, traced
-from .._inputs import as_numbers, as_real, default_float
+from .._containers import as_numbers
+from .._inputs import as_real, default_float
 from .._kernels.interval import SLACK, contains
 
 Outside = Literal["nan", "extrapolate", "clip", "raise"]
@@ -50,7 +51,7 @@ _UNIT_SQUARE = Domain((*SQUARE[0], *SQUARE[1]), (None,) * 4)
 
 
 def ends_of(domain: Domain, dtype: Any = np.float64) -> Float[Array, "axes 2"]:
-    """The ends as the array that kernels take. Static ends stay in NumPy."""
+    """The ends as the array that kernels take: in NumPy, unless they are traced."""
     if None not in domain.fixed:
         return _fixed_ends(domain.fixed, dtype)
     if any(jnp.ndim(end) for end in domain.free if end is not None):
@@ -58,7 +59,10 @@ def ends_of(domain: Domain, dtype: Any = np.float64) -> Float[Array, "axes 2"]:
             "This series has a batch of domains, as it comes out of vmap. Use it "
             "inside jax.vmap, or pick one with jax.tree.map(lambda a: a[i], p)."
         )
-    return jnp.array(domain.intervals(), jax.dtypes.canonicalize_dtype(dtype))
+    if not traced(domain):
+        return np.array(domain.intervals(), dtype)  # pyright: ignore[reportReturnType]
+    dtype = jax.dtypes.canonicalize_dtype(dtype)
+    return jnp.array([[jnp.asarray(z, dtype) for z in i] for i in domain.intervals()])
 
 
 @functools.lru_cache(256)
@@ -76,13 +80,20 @@ def parse(domain: Any, axes: int = 2) -> Domain:
     if len(pairs) != axes or any(np.ndim(end) for end in ends):
         form = "((x0, x1), (y0, y1))" if axes == 2 else "(x0, x1)"
         raise ValueError(f"A domain has the form {form}, with scalars. Got {domain!r}.")
-    checked = [as_real(end, "domain") for end in ends]
-    free = tuple(end if isinstance(end, jax.Array) else None for end in checked)
-    fixed = tuple(
-        float(as_numbers(end, "domain")) if leaf is None else None
-        for end, leaf in zip(ends, free, strict=True)
-    )
+    fixed, free = zip(*(end for pair in pairs for end in _read(pair)), strict=True)
     return Domain(fixed, free)
+
+
+def _read(interval: tuple[Any, Any]) -> list[tuple[float | None, Array | None]]:
+    """Each end as (a static number, None) or (None, a leaf)."""
+    # Plain ends are read together, so that their units are compared.
+    plain = [0.0 if isinstance(end, jax.Array) else end for end in interval]
+    numbers = as_numbers(plain, "domain")
+    as_real(numbers, "domain")
+    return [
+        (None, as_real(end, "domain")) if isinstance(end, jax.Array) else (number, None)
+        for end, number in zip(interval, numbers.astype(float).tolist(), strict=True)
+    ]
 
 
 def as_domain(domain: Any, dtype: Any = None, axes: int = 2) -> Domain:
@@ -131,7 +142,7 @@ def common_outside(modes: Sequence[Outside]) -> Outside:
     return "raise" if "raise" in modes else "nan"
 
 
-def require_same(value: Any, a: Domain, b: Domain, eps: float) -> Any:
+def require_same(value: Any, a: Domain, b: Domain, eps: float, sources: Any) -> Any:
     """Return `value` if the two domains are equal, up to rounding."""
     if None not in a.fixed and a.fixed == b.fixed:
         return value
@@ -143,6 +154,7 @@ def require_same(value: Any, a: Domain, b: Domain, eps: float) -> Any:
         (abs(left - right) > slack).any(),
         f"The series have different domains{shown}. "
         "Bring them to one with p.restrict(domain).",
+        sources=sources,
     )
 
 

@@ -21,6 +21,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float, Inexact
 
+from ..._compile import promoting
 from ..calculus import derivative
 from ..sharding import automatically, unmarked, varying_alike
 from . import broadcast
@@ -85,6 +86,7 @@ def _where_defined(values: Array, where: Sequence[Array], mode: Mode) -> Array:
     return jnp.where(known, values, 0)
 
 
+@promoting
 def _evaluate_jvp(
     primals: Sequence[Array], tangents: Sequence[Any], *, mode: Mode
 ) -> tuple[Array, Array]:
@@ -99,6 +101,7 @@ def _evaluate_jvp(
     return _evaluate_p.bind(*primals, mode=mode), sum(terms[1:], start=terms[0])
 
 
+@promoting
 def _moments_jvp(
     primals: Sequence[Array],
     tangents: Sequence[Any],
@@ -154,7 +157,7 @@ def _moments_batch(
     mode: Mode,
 ) -> tuple[Array, int]:
     weights, *where = _to_front(arrays, axes)
-    (size,) = np.broadcast_shapes(*(a.shape[:1] for a in (weights, *where)))
+    (size,) = jnp.broadcast_shapes(*(a.shape[:1] for a in (weights, *where)))
     weights = jnp.broadcast_to(weights, (size, *weights.shape[1:]))
     return _moments_p.bind(weights, *where, shape=(size, *shape), mode=mode), 0
 
@@ -179,6 +182,7 @@ def _define(
     def abstract(*avals: Any, **params: Any) -> Any:
         return jax.make_jaxpr(functools.partial(like, **params))(*avals).out_avals[0]
 
+    @promoting
     def lowered(*arrays: Array, **params: Any) -> Array:
         run = automatically(
             functools.partial(kernel, **params), like(*arrays, **params)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..._compile import kernel
 from ..basis import einsum, vandermonde
 from ..interval import to_unit
 from ..sharding import automatically
@@ -30,7 +31,7 @@ def _solve(data: Samples, ends: Array, *, degree: tuple[int, int]) -> Solution:
     )
 
 
-@functools.partial(jax.jit, static_argnames="degree")
+@kernel("degree")
 def solve_separable(
     data: Samples, ends: Float[Array, "2 2"], *, degree: tuple[int, int]
 ) -> Solution:

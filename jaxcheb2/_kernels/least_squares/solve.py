@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Bool, Float, Inexact
 
+from ..._compile import kernel
 from ..basis import einsum
 from ..evaluation import Mode, evaluate
 from ..sharding import automatically
@@ -121,7 +122,7 @@ def _solve(
     )
 
 
-@functools.partial(jax.jit, static_argnames=("degree", "total", "smooth"))
+@kernel("degree", "total", "smooth")
 def solve(
     data: Samples,
     ends: Float[Array, "2 2"],
@@ -139,7 +140,7 @@ def solve(
     return automatically(run)(data, ends, smoothing)
 
 
-@jax.jit
+@kernel()
 @automatically
 def misfit(
     coeffs: Inexact[Array, "outputs n m"], data: Samples, ends: Float[Array, "2 2"]

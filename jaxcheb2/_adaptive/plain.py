@@ -1,0 +1,94 @@
+"""Calls of a user's function with plain numbers, which define it.
+
+A trace of f, or a call with whole arrays, is only a short cut. f may catch the error
+that a tracer causes, print its argument, or draw a random number, and `np.max([x, y])`
+means something else for arrays. So a short cut is first compared with plain calls.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Inexact, Int
+
+from .._containers import as_numbers
+from .._inputs import default_float
+
+# Where short cuts are checked, as shares of a grid's sides: a point in each quarter,
+# the corners, and then a sequence that spreads evenly, by the plastic number's powers.
+_SPOTS = np.concatenate(
+    [
+        [[0.29, 0.66], [0.79, 0.38], [0.6, 0.87], [0.41, 0.16]],
+        [[0, 0], [0, 1], [1, 0], [1, 1]],
+        np.outer(np.arange(1, 57), [0.7548776662, 0.5698402910]) % 1,
+    ]
+)
+
+
+def spots(shape: tuple[int, ...], count: int) -> Int[np.ndarray, "2 count"]:
+    """The rows and columns of up to `count` entries that stand for a grid."""
+    entries = np.rint(_SPOTS[:count] * (np.array(shape[-2:]) - 1)).astype(int)
+    return np.array(list(dict.fromkeys(map(tuple, entries.tolist())))).T
+
+
+def one_by_one(
+    f: Callable[..., Any], x: Any, y: Any, advance: Callable[[int], Any] = int
+) -> Inexact[np.ndarray, "*out p"]:
+    """f at each point. `advance` hears of every call."""
+    results = []
+    # Let a NumPy number print as Python's does, in case f writes it out.
+    with np.printoptions(legacy="1.25"):
+        for point in zip(x, y, strict=True):
+            results.append(f(*point))
+            advance(1)
+    return np.moveaxis(as_numbers(results, "The result of f"), 0, -1)
+
+
+def as_reference(
+    f: Callable[..., Any], x: Float[np.ndarray, " p"], y: Float[np.ndarray, " p"]
+) -> Inexact[np.ndarray, "*out p"]:
+    """`one_by_one` for a function that JAX can trace, and which may need JAX arrays."""
+    try:
+        return one_by_one(f, x, y)
+    except Exception:
+        return one_by_one(
+            f, *([jnp.asarray(a, default_float()) for a in z] for z in (x, y))
+        )
+
+
+def rounding(
+    values: Inexact[np.ndarray, "*out a b"], eps: float
+) -> Float[np.ndarray, "*out 1"]:
+    """The difference between two ways to compute f that is not worth a second look."""
+    size = np.abs(values).max((-2, -1), where=np.isfinite(values), initial=0)
+    return 16 * eps * size[..., None]
+
+
+def differ(a: np.ndarray, b: np.ndarray, slack: np.ndarray) -> Bool[np.ndarray, " p"]:
+    """The points at which any output differs by more than its slack."""
+    if a.shape != b.shape:
+        return np.ones(a.shape[-1], bool)
+    same = (abs(a - b) <= slack) | ~(np.isfinite(a) | np.isfinite(b))
+    return ~same.reshape(-1, a.shape[-1]).all(0)
+
+
+def all_at_once(
+    f: Callable[..., Any],
+    x: Float[np.ndarray, " a"],
+    y: Float[np.ndarray, " b"],
+    checks: int,
+) -> Inexact[np.ndarray, "*out a b"] | None:
+    """f on a grid by one call with arrays, if that agrees with `checks` plain calls."""
+    try:
+        flat = as_numbers(f(x.repeat(len(y)), np.tile(y, len(x))), "The result of f")
+    except Exception:
+        return None
+    if flat.shape[-1:] != (len(x) * len(y),):
+        return None
+    values = flat.reshape(*flat.shape[:-1], len(x), len(y)) * 1.0
+    i, j = spots(values.shape, checks)
+    # Libraries often have other code for arrays, which may differ in a few more digits.
+    slack = rounding(values, max(float(np.finfo(values.dtype).eps), 1e-13))
+    wrong = differ(values[..., i, j], one_by_one(f, x[i], y[j]), slack)
+    return None if wrong.any() else values
