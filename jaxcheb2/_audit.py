@@ -1,5 +1,6 @@
 """The checks that a fit's data must pass, and the domain that follows from them."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ._checks import require, traced
+from ._checks import USE_X64, require, traced
 from ._compile import kernel
 from ._data import Data
 from ._inputs import precision
@@ -32,12 +33,14 @@ def _count_points(samples: Samples) -> tuple[Array, ...]:
 
 @kernel()
 @automatically
-def _count_values(samples: Samples, ends: Array, eps: float) -> Int[Array, " 2"]:
+def _count_values(
+    samples: Samples, ends: Array, eps: tuple[float, float]
+) -> Int[Array, " 2"]:
     """(Points outside the domain, values not finite)."""
 
     def count(part: Samples) -> Array:
         live = part.w > 0
-        inside = contains(part.x, ends[0], eps) & contains(part.y, ends[1], eps)
+        inside = contains(part.x, ends[0], eps[0]) & contains(part.y, ends[1], eps[1])
         lost = live[None] & ~jnp.isfinite(part.z)
         return jnp.stack([(live & ~inside).sum(), lost.sum()])
 
@@ -49,11 +52,30 @@ def _require_none(value: Any, count: Array, fault: str, remedy: str) -> Any:
     return require(value, count, message)
 
 
-def _checked_box(samples: Samples, needed: int, spanning: bool) -> Float[Array, "2 2"]:
+def count_distinct(z: np.ndarray) -> int:
+    """How many different values there are."""
+    return len(np.unique(z))
+
+
+def require_resolved(data: Data, counts: Callable[[np.ndarray], Any]) -> None:
+    """Refuse coordinates of which rounding to float32 has changed what `counts`."""
+    shape = np.broadcast_shapes(*(z.shape for z in data.given))
+    for name, given in zip("xy", data.given, strict=True):
+        if data.samples.x.dtype == np.float32 and not traced(data.samples.w):
+            live = np.asarray(data.samples.w).reshape(shape) > 0
+            exact = np.broadcast_to(given, shape)[live]
+            if counts(exact) != counts(exact.astype(np.float32)):
+                raise ValueError(
+                    f"float32 cannot tell apart the values of {name}, near "
+                    f"{exact[0]:.6g}. Subtract a constant from {name}, or {USE_X64}."
+                )
+
+
+def _checked_box(data: Data, needed: int, spanning: bool) -> Float[Array, "2 2"]:
     """The bounding box of the points that count. If `spanning`, it is not empty."""
     # Points that are not traced give a static domain, even under jit.
     with jax.ensure_compile_time_eval():
-        bad, lost, count, box = _count_points(samples._replace(z=None))
+        bad, lost, count, box = _count_points(data.samples._replace(z=None))
         scarce, flat = count < needed, spanning and (box[:, 0] == box[:, 1]).any()
     box = _require_none(box, bad, "weights negative or not finite", "Mend them")
     box = _require_none(box, lost, "points with x or y not finite", "Drop them")
@@ -64,6 +86,8 @@ def _checked_box(samples: Samples, needed: int, spanning: bool) -> Float[Array, 
         f"There are fewer points with positive weight{found} than the {needed} "
         "coefficients to determine. Lower the degree, add points, or pass smoothing.",
     )
+    if not traced(flat) and flat:
+        require_resolved(data, lambda z: np.ptp(z) > 0)
     return require(
         box,
         flat,
@@ -73,7 +97,7 @@ def _checked_box(samples: Samples, needed: int, spanning: bool) -> Float[Array, 
 
 
 def audit(
-    data: Data, domain: Rectangle | None, needed: int
+    data: Data, domain: Rectangle | Domain | None, needed: int
 ) -> tuple[Domain, Float[Array, "2 2"]]:
     """Check the data, which need that many points. Return the domain and its ends.
 
@@ -82,11 +106,11 @@ def audit(
     samples = data.samples
     if samples.z.size == 0:
         raise ValueError("There are no points to fit. Pass at least one.")
-    box = _checked_box(samples, needed, spanning=domain is None)
+    box = _checked_box(data, needed, spanning=domain is None)
     if domain is None:
         domain = box if traced(box) else np.asarray(box) + 0.0  # No -0.0.
     checked = as_domain(domain, samples.z.dtype)
-    ends = jnp.asarray(ends_of(checked, precision(samples.z)))
+    ends = ends_of(checked, precision(samples.z))
     # Keep the checks on the box alive, even where it is not the domain.
     ends = jnp.where(box[0, 0] <= box[0, 1], ends, np.nan) if traced(box) else ends
     strays, lost = _count_values(samples, ends, data.eps)

@@ -1,15 +1,19 @@
 """Data as users have them, made into the arrays of a fit."""
 
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
-from ._inputs import as_array, as_real, as_vector, precision
+from ._checks import namespace, traced
+from ._containers import fill_masked, unwrap
+from ._inputs import as_array, as_real, precision, require_vector, working_dtype
 from ._kernels.least_squares import Samples
+from ._labels import as_table, on_different_axes, paired_with
 
 
 class Data(NamedTuple):
@@ -17,21 +21,40 @@ class Data(NamedTuple):
 
     samples: Samples
     shape: tuple[int, ...]  # The output axes, which the samples have flattened.
-    eps: float  # The precision in which the coordinates came.
+    given: tuple[Any, Any]  # x and y in the precision in which they came.
+    masks: Bool[np.ndarray, "outputs *points"] | None  # If the outputs' masks differ.
+
+    @property
+    def eps(self) -> tuple[float, float]:
+        """The rounding error of each coordinate."""
+        x, y = (float(np.finfo(working_dtype(z.dtype)).eps) for z in self.given)
+        return x, y
+
+    def groups(self) -> Iterator[tuple[list[int], "Data"]]:
+        """The outputs that share a mask, with their data: one fit for each."""
+        if self.masks is None:
+            yield list(range(len(self.samples.z))), self
+            return
+        alike: dict[bytes, list[int]] = {}
+        for output, mask in enumerate(self.masks):
+            alike.setdefault(mask.tobytes(), []).append(output)
+        for outputs in alike.values():
+            weights = _without(self.samples.weights, self.masks[outputs[0]])
+            z = self.samples.z[np.array(outputs)]
+            samples = self.samples._replace(z=z, weights=weights)
+            yield outputs, Data(samples, (len(outputs),), self.given, None)
 
 
-def _unify(x: Array, y: Array, z: Array, weights: Array | None) -> Data:
-    eps = float(max(np.finfo(x.dtype).eps, np.finfo(y.dtype).eps))
-    dtype = jnp.result_type(x.dtype, y.dtype, z.dtype)
-    shape, points = z.shape[: -x.ndim], z.shape[-x.ndim :]
-    z = z.astype(dtype, copy=False).reshape(math.prod(shape), *points)
-    cast = lambda a: a.astype(precision(z), copy=False)
-    return Data(Samples(cast(x), cast(y), z, jax.tree.map(cast, weights)), shape, eps)
+def _without(weights: Any, mask: np.ndarray) -> Any:
+    return namespace(weights).where(mask, 0, weights)
 
 
-def _spread(array: Any, shape: tuple[int, ...]) -> Any:
-    """Broadcast, without moving a NumPy array to JAX."""
-    return (jnp if isinstance(array, jax.Array) else np).broadcast_to(array, shape)
+def _read(data: Any, name: str) -> tuple[Any, np.ndarray | None]:
+    """An array, with zeros in any masked entries, and its mask."""
+    if isinstance(data, jax.Array) or traced(data):
+        return jnp.asarray(data), None
+    array = unwrap(data, name)
+    return fill_masked(array, 0), getattr(array, "mask", None)
 
 
 def _mismatch(name: str, found: tuple[int, ...], points: tuple[int, ...]) -> ValueError:
@@ -43,48 +66,74 @@ def _mismatch(name: str, found: tuple[int, ...], points: tuple[int, ...]) -> Val
     )
 
 
-def _read_weights(weights: Any, shape: tuple[int, ...], *sources: Any) -> Array | None:
-    """The weights, with zeros wherever they or any of the sources are masked."""
-    masks = [np.ma.getmaskarray(a) for a in (*sources, weights) if np.ma.is_masked(a)]
-    if weights is None and not masks:
+def _read_weights(weights: Any, shape: tuple[int, ...], *masks: Any) -> Array | None:
+    """The weights, with zeros wherever they or any of the masks say."""
+    if weights is None and all(mask is None for mask in masks):
         return None
-    array = as_real(1 if weights is None else weights, "weights")
+    array, own = _read(1.0 if weights is None else weights, "weights")
+    array = as_real(array, "weights")
     if array.shape not in ((), shape):
         raise _mismatch("weights", array.shape, shape)
-    xp = jnp if isinstance(array, jax.Array) else np
-    for mask in masks:
-        mask = np.broadcast_to(mask, np.broadcast_shapes(mask.shape, shape))
-        array = xp.where(mask.reshape(-1, *shape).any(0), 0, array)
-    return _spread(array, shape)
+    for mask in own, *masks:
+        if mask is not None:
+            array = _without(array, np.broadcast_to(mask, shape))
+    return namespace(array).broadcast_to(array, shape)
+
+
+def _assemble(x: Any, y: Any, z: Any, weights: Any, name: str) -> Data:
+    """x, y and z are pairs from `_read`, and x broadcasts against y."""
+    (x, x_mask), (y, y_mask), (z, masks) = x, y, z
+    xs, ys, zs = as_real(x, "x"), as_real(y, "y"), as_array(z, name)
+    points = np.broadcast_shapes(xs.shape, ys.shape)
+    outputs = zs.shape[: max(zs.ndim - len(points), 0)]
+    if zs.shape != outputs + points:
+        raise _mismatch(name, zs.shape, points)
+    stacked = lambda a: a.reshape(math.prod(outputs), *points)
+    masks = jax.tree.map(stacked, masks)
+    shared = None if masks is None else masks.all(0)
+    if masks is not None and (masks == shared).all():
+        masks = None
+    ws = _read_weights(weights, points, x_mask, y_mask, shared)
+    zs = zs.astype(np.result_type(xs.dtype, ys.dtype, zs.dtype), copy=False)
+    cast = lambda a: a.astype(precision(zs), copy=False)
+    samples = Samples(cast(xs), cast(ys), stacked(zs), jax.tree.map(cast, ws))
+    return Data(samples, outputs, (x, y), masks)
 
 
 def read_scattered(x: Any, y: Any, z: Any, weights: Any) -> Data:
     """Points of any one shape, flattened. z may have output axes in front."""
-    xs, ys, zs = as_real(x, "x"), as_real(y, "y"), as_array(z, "z")
-    sizes = zip(xs.shape, ys.shape, strict=False)
-    sparse_mesh = xs.ndim == ys.ndim > 1 and all(
-        a == b or 1 in (a, b) for a, b in sizes
+    xs, ys = _read(x, "x"), _read(paired_with(y, x, "y"), "y")
+    first, second = xs[0].shape, ys[0].shape
+    sparse_mesh = len(first) == len(second) > 1 and all(
+        a == b or 1 in (a, b) for a, b in zip(first, second, strict=True)
     )
-    if xs.shape != ys.shape and not sparse_mesh:
+    if first != second and not sparse_mesh:
         raise ValueError(
-            f"x and y must have one shape, not {xs.shape} and {ys.shape}. "
+            f"x and y must have one shape, not {first} and {second}. "
             "For the axes of a table, use fit_grid."
         )
-    shape = np.broadcast_shapes(xs.shape, ys.shape)
-    outputs = zs.shape[: max(zs.ndim - len(shape), 0)]
-    if zs.shape != outputs + shape:
-        raise _mismatch("z", zs.shape, shape)
-    flat = lambda a: _spread(a, shape).ravel()
-    ws = jax.tree.map(flat, _read_weights(weights, shape, x, y, z))
-    return _unify(flat(xs), flat(ys), zs.reshape(*outputs, math.prod(shape)), ws)
+    if on_different_axes(x, y):
+        raise ValueError("x and y are the two axes of a table. Use fit_grid.")
+    zs = _read(paired_with(z, x, "z"), "z")
+    data = _assemble(xs, ys, zs, paired_with(weights, x, "weights"), "z")
+    shape, samples = np.broadcast_shapes(first, second), data.samples
+    flat = lambda a: namespace(a).broadcast_to(a, shape).ravel()
+    rows = lambda a: a.reshape(len(a), math.prod(shape))
+    x, y, weights = jax.tree.map(flat, (samples.x, samples.y, samples.weights))
+    return Data(
+        Samples(x, y, rows(samples.z), weights),
+        data.shape,
+        data.given,
+        jax.tree.map(rows, data.masks),
+    )
 
 
 def read_grid(x: Any, y: Any, values: Any, weights: Any) -> Data:
     """A table with values[..., i, j] at (x[i], y[j])."""
-    xs, ys, zs = as_vector(x, "x"), as_vector(y, "y"), as_array(values, "values")
-    shape = len(xs), len(ys)
-    if zs.shape[-2:] != shape:
-        raise _mismatch("values", zs.shape, shape)
-    rows = x[:, None] if np.ma.is_masked(x) else None
-    ws = _read_weights(weights, shape, rows, y, values)
-    return _unify(xs[:, None], ys[None], zs, ws)
+    xs, ys = _read(x, "x"), _read(y, "y")
+    require_vector(xs[0], "x")
+    require_vector(ys[0], "y")
+    column = jax.tree.map(lambda a: a[:, None], xs)
+    row = jax.tree.map(lambda a: a[None], ys)
+    zs = _read(as_table(values, x, y, "values"), "values")
+    return _assemble(column, row, zs, as_table(weights, x, y, "weights"), "values")

@@ -1,20 +1,24 @@
 """Series from data: least squares at points or on a grid, and interpolation."""
 
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Literal
 
 import equinox as eqx
+import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from ._audit import audit
-from ._checks import require, require_room, traced, warn_if
+from ._audit import audit, count_distinct, require_resolved
+from ._checks import require, require_room, spoil, traced, warn_if
 from ._data import Data, read_grid, read_scattered
 from ._inputs import Degree, as_count, as_degree, as_real
 from ._kernels.least_squares import Solution, misfit, solve, solve_separable
 from ._series.cheb2 import Cheb2
 from ._series.domain import Domain, Outside, Rectangle, as_outside
+from ._show import show_fields
 
 # A fit factors a dense matrix with this many columns at most.
 _MAX_COEFFICIENTS = 4096
@@ -29,12 +33,17 @@ class FitReport(eqx.Module):
         residual: The weighted root mean square of the residuals, for each output.
         condition: The condition number of the weighted design matrix. With smoothing
             it is that of the penalised problem, with its columns scaled.
-        smoothing: The smoothing that was used.
+            If the outputs have different masks, it is the largest of theirs.
+        smoothing: The smoothing that was used. `"auto"` chooses one for all outputs,
+            or, if their masks differ, one for each.
     """
 
     residual: Float[Array, "*out"]
     condition: Float[Array, ""]
-    smoothing: Float[Array, ""]
+    smoothing: Float[Array, "*#out"]
+
+    def __repr__(self) -> str:
+        return show_fields(self)
 
 
 def _count_terms(degree: tuple[int, int], total: int) -> int:
@@ -57,7 +66,8 @@ def _read_smoothing(smoothing: Smoothing, dtype: np.dtype) -> tuple[Any, bool]:
         if smoothing != "auto":
             raise ValueError(message)
         return None, True
-    value = as_real(smoothing, "smoothing").astype(dtype)
+    value = as_real(smoothing, "smoothing")
+    value = (value if traced(value) else np.asarray(value)).astype(dtype)
     value = require(value, value.ndim or ~((value >= 0) & (value < np.inf)), message)
     return value, traced(value) or bool(value > 0)
 
@@ -66,7 +76,7 @@ def _solve(
     data: Data,
     degree: tuple[int, int],
     total: int,
-    domain: Rectangle | None,
+    domain: Rectangle | Domain | None,
     smoothing: Smoothing,
 ) -> tuple[Solution, Domain]:
     """Check everything, and solve by the cheapest way that applies."""
@@ -81,13 +91,44 @@ def _solve(
                 "coefficients along an axis. Lower the degree, or pass smoothing."
             )
         checked, ends = audit(data, domain, count)
-        return solve_separable(samples, ends, degree=degree), checked
-    _require_few(count, "")
-    needed = _count_terms(degree, min(total, 1)) if smooth else count
-    checked, ends = audit(data, domain, needed)
-    return solve(
-        samples, ends, strength, degree=degree, total=total, smooth=smooth
-    ), checked
+        solution = solve_separable(samples, ends, degree=degree)
+    else:
+        _require_few(count, "")
+        needed = _count_terms(degree, min(total, 1)) if smooth else count
+        checked, ends = audit(data, domain, needed)
+        solution = solve(
+            samples, ends, strength, degree=degree, total=total, smooth=smooth
+        )
+    if traced(ends):  # They are NaN if the audit failed, and raised no error.
+        solution = spoil(solution, ~jnp.isnan(ends).any(), (samples, strength, ends))
+    return solution, checked
+
+
+def _vetted(solution: Solution, data: Data) -> Solution:
+    """The solution, if the points determine it, with a warning if it is unsound."""
+    if not traced(solution.determined) and not solution.determined:
+        require_resolved(data, count_distinct)
+    coeffs = require(
+        solution.coeffs,
+        ~solution.determined,
+        "The points do not determine the coefficients: they lie on one line or curve, "
+        "too few of them are distinct, or they cover almost none of the domain. Lower "
+        "the degree, add points, or, unless they lie on one line, pass smoothing.",
+        sources=data.samples,
+    )
+    singular = solution.condition > 1 / 16 / float(np.finfo(coeffs.dtype).eps)
+    warn_if(
+        solution.determined & singular,
+        "The fit is ill-conditioned: it matches the data, but noise and rounding are "
+        "magnified in its coefficients, and in its values away from the points. Lower "
+        "the degree, shrink the domain, or pass smoothing.",
+    )
+    warn_if(
+        solution.determined & ~singular & solution.magnified,
+        "Noise in the data is magnified: the fit matches the points, but is far off "
+        'between them. Lower the degree, add points, or pass smoothing, such as "auto".',
+    )
+    return solution._replace(coeffs=coeffs)
 
 
 def _series(data: Data, coeffs: Array, domain: Domain, outside: Outside) -> Cheb2:
@@ -100,7 +141,7 @@ def _least_squares(
     data: Data,
     degree: Degree,
     total: int | None,
-    domain: Rectangle | None,
+    domain: Rectangle | Domain | None,
     smoothing: Smoothing,
     outside: Outside,
     full_output: bool,
@@ -112,26 +153,51 @@ def _least_squares(
         if total is None
         else min(as_count(total, "total_degree"), sum(degree))
     )
-    solution, checked = _solve(data, degree, total, domain, smoothing)
-    coeffs = require(
-        solution.coeffs,
-        ~solution.determined,
-        "The points do not determine the coefficients: they lie on one line or curve, "
-        "too few of them are distinct, or they cover almost none of the domain. Lower "
-        "the degree, add points, or, unless they lie on one line, pass smoothing.",
-    )
-    warn_if(
-        solution.determined
-        & (solution.condition * np.finfo(coeffs.dtype).eps > 1 / 16),
-        "The fit is ill-conditioned: it matches the data, but its coefficients, and "
-        "its values away from the points, are lost to rounding. Lower the degree, "
-        "shrink the domain, or pass smoothing.",
-    )
-    p = _series(data, coeffs, checked, outside)
+    with _while_tracing(data.samples, domain, smoothing):
+        if data.masks is not None:
+            p, report = _each_on_its_own(
+                data, degree, total, domain, smoothing, outside
+            )
+            return (p, report) if full_output else p
+        solution, checked = _solve(data, degree, total, domain, smoothing)
+        solution = _vetted(solution, data)
+        p = _series(data, solution.coeffs, checked, outside)
     if not full_output:
         return p
-    residual = misfit(coeffs, data.samples, p._ends).reshape(data.shape)
+    residual = misfit(solution.coeffs, data.samples, p._ends).reshape(data.shape)
     return p, FitReport(residual, solution.condition, solution.smoothing)
+
+
+def _each_on_its_own(
+    data: Data,
+    degree: tuple[int, int],
+    total: int,
+    domain: Rectangle | Domain | None,
+    smoothing: Smoothing,
+    outside: Outside,
+) -> tuple[Cheb2, FitReport]:
+    """Fit outputs whose masks differ, each to its own points, on the domain of all."""
+    domain, _ = audit(data, domain, 1)
+    members, parts, conditions = [], [], []
+    for outputs, group in data.groups():
+        fitted: Any = _least_squares(
+            group, degree, total, domain, smoothing, outside, True
+        )
+        p, report = fitted
+        members += outputs
+        parts.append((p.coeffs, report.residual, report.smoothing.repeat(len(outputs))))
+        conditions.append(report.condition)
+    coeffs, residual, used = (
+        jnp.concatenate(part)[np.argsort(members)] for part in zip(*parts, strict=True)
+    )
+    used = used.reshape(data.shape) if isinstance(smoothing, str) else used[0]
+    report = FitReport(residual.reshape(data.shape), jnp.stack(conditions).max(), used)
+    return _series(data, coeffs, domain, outside), report
+
+
+def _while_tracing(*inputs: Any) -> AbstractContextManager[Any]:
+    """If no input is traced, do the work now, so that its checks leave no callback."""
+    return nullcontext() if traced(inputs) else jax.core.eval_context()
 
 
 def fit(
@@ -152,7 +218,8 @@ def fit(
     Args:
         x: The points' x, of any shape: a list, an array, a pandas column, a meshgrid.
         y: Their y, of the same shape.
-        z: Their values, with any output axes in front. Masked entries are ignored.
+        z: Their values, with any output axes in front. Each output is fitted to
+            its entries that are not masked.
         degree: n, or (n, m). At most 4,096 coefficients in all.
         domain: ((x0, x1), (y0, y1)), by default the bounding box of the points that
             have positive weight.
@@ -196,7 +263,8 @@ def fit_grid(
     Args:
         x: The coordinates of the rows, in any order.
         y: The coordinates of the columns, in any order.
-        values: values[..., i, j] belongs to (x[i], y[j]).
+        values: values[..., i, j] belongs to (x[i], y[j]), unless the labels of an
+            xarray or a data frame say otherwise.
         degree: n, or (n, m). With no weights and no smoothing, the limit of 4,096
             coefficients applies to each axis alone.
         domain: As for `fit`.
@@ -241,16 +309,25 @@ def lagrange(x: Any, y: Any, values: Any, *, outside: Outside = "nan") -> Cheb2:
         raise ValueError(
             "Each axis needs at least two nodes, to span a domain. Add one."
         )
+    with _while_tracing(samples):
+        return _interpolant(data, outside)
+
+
+def _interpolant(data: Data, outside: Outside) -> Cheb2:
+    samples = data.samples
     for name, nodes in (("x", samples.x), ("y", samples.y)):
         xp = jnp if traced(nodes) else np
         repeats = (xp.diff(xp.sort(xp.asarray(nodes).ravel())) == 0).sum()
+        if not traced(repeats) and repeats:
+            require_resolved(data, count_distinct)
         message = f"{name} has {{count}} repeated nodes. Remove them, or use fit_grid."
         samples = samples._replace(z=require(samples.z, repeats, message))
-    data = data._replace(samples=samples)
     degree = samples.x.size - 1, samples.y.size - 1
-    solution, domain = _solve(data, degree, sum(degree), None, 0.0)
+    solution, domain = _solve(
+        data._replace(samples=samples), degree, sum(degree), None, 0.0
+    )
     warn_if(
-        ~(solution.condition < np.finfo(samples.x.dtype).eps ** (-1 / 3)),
+        ~(solution.condition < float(np.finfo(samples.x.dtype).eps) ** (-1 / 3)),
         "Interpolation on this grid is ill-conditioned: it magnifies errors in the "
         "values greatly. Sample at jc.nodes, or use jc.fit_grid with a lower degree.",
     )

@@ -95,12 +95,17 @@ def as_real(data: Any, name: str) -> Float[Array, "..."]:
 def as_vector(data: Any, name: str) -> Float[Array, " size"]:
     """The coordinates along one axis of a grid."""
     array = as_real(data, name)
+    require_vector(array, name)
+    return array
+
+
+def require_vector(array: Array, name: str) -> None:
+    """Refuse coordinates that are not those along one axis."""
     if array.ndim != 1:
         raise ValueError(
             f"{name} must be a 1-D array of coordinates, but has shape {array.shape}. "
             "Pass the axes of the grid, not the output of meshgrid."
         )
-    return array
 
 
 def as_count(value: Any, name: str) -> int:

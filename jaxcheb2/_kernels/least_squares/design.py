@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Inexact
 
 from ..basis import einsum, vandermonde
 from ..evaluation import Mode, evaluate, moments
@@ -23,7 +23,12 @@ class Reduced(NamedTuple):
 
     factor: Float[Array, "c c"]  # Upper triangular.
     target: Float[Array, "c k"]
-    rest: Float[Array, ""]
+    rest: Float[Array, " k"]
+
+    def squares(self, c: Float[Array, "c k"]) -> Float[Array, " k"]:
+        """That sum."""
+        misses = einsum("ab,bk->ak", self.factor, c) - self.target
+        return self.rest + (misses**2).sum(0)
 
 
 class Design(NamedTuple):
@@ -42,14 +47,28 @@ class Design(NamedTuple):
         z = jnp.where(jnp.isfinite(z), z, 0)
         return jnp.concatenate([z.real, z.imag]) if jnp.iscomplexobj(z) else z
 
+    def box(self, data: Samples) -> Float[Array, "2 2"]:
+        """The bounding box of the points, or the domain's interval where it is flat."""
+        box = data.box()
+        return jnp.where(box[:, :1] == box[:, 1:], self.ends, box)
+
+    def coefficients(
+        self, c: Inexact[Array, "c k"], degree: tuple[int, int]
+    ) -> Inexact[Array, "k n m"]:
+        """The terms' coefficients, in their places in series of that degree."""
+        blank = jnp.zeros((c.shape[1], degree[0] + 1, degree[1] + 1), c.dtype)
+        return blank.at[:, *self.basis].set(c.T)
+
+    def series(
+        self, c: Float[Array, "c k"], x: Array, y: Array
+    ) -> Float[Array, "k *points"]:
+        """The series with those coefficients, at the points."""
+        return evaluate(self.coefficients(c, self._degree()), x, y, self.ends, _MODE)
+
     def _residual(
         self, c: Float[Array, "c k"], data: Samples
     ) -> Float[Array, "k *points"]:
-        n, m = self._degree()
-        coeffs = (
-            jnp.zeros((c.shape[1], n + 1, m + 1), c.dtype).at[:, *self.basis].set(c.T)
-        )
-        return self.targets(data) - evaluate(coeffs, data.x, data.y, self.ends, _MODE)
+        return self.targets(data) - self.series(c, data.x, data.y)
 
     def _moments(self, w: Array, data: Samples, degree: tuple[int, int]) -> Array:
         return moments(w, data.x, data.y, self.ends, degree, _MODE)
@@ -94,7 +113,7 @@ class Design(NamedTuple):
             return c + jax.scipy.linalg.cho_solve((factor, False), descent)
 
         c = jax.lax.fori_loop(0, steps, refine, self._blank(data, 0))
-        rest = data.total(lambda part: self.squares(c, part)).sum()
+        rest = data.total(lambda part: self.squares(c, part))
         return Reduced(factor, einsum("ab,bk->ak", factor, c), rest)
 
     def _blank(self, data: Samples, extra: int) -> Array:
@@ -134,13 +153,13 @@ class Design(NamedTuple):
         x = jnp.repeat(data.x[:, 0], short.shape[1])
         equations = Samples(x, x, short.reshape(len(x), -1).T, None)
         reduced = _stream(rows, equations, self._blank(data, len(self.basis[0])))
-        return reduced._replace(rest=reduced.rest + lost.sum())
+        return reduced._replace(rest=reduced.rest + lost.sum(0))
 
 
 def _triangle(system: Float[Array, "rows columns"], count: int) -> tuple[Array, Array]:
-    """Rotate [A z] to `count` rows. Also return the sum of squares of the rest."""
+    """Rotate [A z] to `count` rows. Also return each z's remaining sum of squares."""
     r = jnp.linalg.qr(system, mode="r")
-    return r[:count], (r[count:] ** 2).sum()
+    return r[:count], (r[count:, count:] ** 2).sum(0)
 
 
 def _stream(rows: Callable[[Samples], Array], data: Samples, blank: Array) -> Reduced:
@@ -151,7 +170,7 @@ def _stream(rows: Callable[[Samples], Array], data: Samples, blank: Array) -> Re
         top, lost = _triangle(jnp.concatenate([state[0], rows(part).T]), count)
         return top, state[1] + lost
 
-    start = blank, jnp.zeros((), blank.dtype)
+    start = blank, jnp.zeros(blank.shape[1] - count, blank.dtype)
     lanes, losses = data.fold(absorb, start, max(4096, 2 * count))
     top, lost = _triangle(jnp.concatenate(lanes), count)
-    return Reduced(top[:, :count], top[:, count:], losses.sum() + lost)
+    return Reduced(top[:, :count], top[:, count:], losses.sum(0) + lost)

@@ -4,31 +4,60 @@ import functools
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float, Inexact
 
 from ..._compile import kernel
 from ..basis import einsum, vandermonde
-from ..interval import to_unit
+from ..evaluation import Mode, evaluate
+from ..interval import from_unit, to_unit
 from ..sharding import automatically
+from ..transform import points
+from .noise import HARMLESS_GAIN, SIDE, Sizes, is_magnified
 from .samples import Samples
 from .solve import Solution, has_gap
 
 
-def _solve(data: Samples, ends: Array, *, degree: tuple[int, int]) -> Solution:
-    coeffs, spectra = data.z, []
-    for z, interval, n in zip((data.y, data.x), ends[::-1], degree[::-1], strict=True):
-        q, r = jnp.linalg.qr(vandermonde(to_unit(z.ravel(), interval), n + 1).T)
-        rotated = einsum("pi,kap->ika", q, coeffs)
-        solved = jax.scipy.linalg.solve_triangular(
-            r.astype(rotated.dtype), rotated.reshape(n + 1, -1)
-        )
-        coeffs = solved.reshape(rotated.shape).swapaxes(0, 1)
-        spectra.append(jnp.linalg.svdvals(jax.lax.stop_gradient(r)))
-    determined = ~(has_gap(spectra[0]) | has_gap(spectra[1]))
-    conditions = [sigma[0] / sigma[-1] for sigma in spectra]
-    return Solution(
-        coeffs, conditions[0] * conditions[1], jnp.zeros((), ends.dtype), determined
+def _across(z: Float[Array, "..."]) -> Float[Array, " side"]:
+    """Points that span these coordinates, crowded towards the ends."""
+    return from_unit(jnp.asarray(points(SIDE), z.dtype), jnp.stack([z.min(), z.max()]))
+
+
+def _gain(r: Float[Array, "n n"], u: Float[Array, " p"]) -> Float[Array, ""]:
+    """The most that a fit at the points u, with R factor `r`, magnifies their noise."""
+    response = solve_triangular(r, vandermonde(_across(u), len(r)), trans=1)
+    return jnp.linalg.norm(response, axis=0).max()
+
+
+def _sizes(coeffs: Inexact[Array, "k n m"], data: Samples, ends: Array) -> Sizes:
+    scale = data.scale()[:, None, None]
+    series = lambda x, y: evaluate(coeffs / scale, x, y, ends, Mode("clip"))
+    z = data.z / scale
+    mean = z.mean((1, 2), keepdims=True)
+    spread = lambda a: jnp.sqrt((abs(a) ** 2).mean((1, 2)))
+    swing = abs(series(_across(data.x)[:, None], _across(data.y)[None]) - mean)
+    return Sizes(
+        spread(z - series(data.x, data.y)), spread(z - mean), swing.max((1, 2))
     )
+
+
+def _solve(data: Samples, ends: Array, *, degree: tuple[int, int]) -> Solution:
+    coeffs, determined = data.z, jnp.bool(True)
+    condition = gain = jnp.ones((), ends.dtype)
+    for z, interval, n in zip((data.y, data.x), ends[::-1], degree[::-1], strict=True):
+        u = to_unit(z.ravel(), interval)
+        q, r = jnp.linalg.qr(vandermonde(u, n + 1).T)
+        rotated = einsum("pi,kap->ika", q, coeffs)
+        solved = solve_triangular(r.astype(rotated.dtype), rotated.reshape(n + 1, -1))
+        coeffs = solved.reshape(rotated.shape).swapaxes(0, 1)
+        r, u = jax.lax.stop_gradient((r, u))
+        sigma = jnp.linalg.svdvals(r)
+        determined &= ~has_gap(sigma)
+        condition, gain = condition * (sigma[0] / sigma[-1]), gain * _gain(r, u)
+    fixed = jax.lax.stop_gradient((coeffs, data, ends))
+    judge = lambda: is_magnified(gain, _sizes(*fixed))
+    magnified = jax.lax.cond(gain > HARMLESS_GAIN, judge, lambda: jnp.bool(False))
+    return Solution(coeffs, condition, jnp.zeros((), ends.dtype), determined, magnified)
 
 
 @kernel("degree")

@@ -10,15 +10,47 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..basis import einsum
-from .design import Reduced
+from ..interval import to_unit
+from ..scramble import scramble
+from .design import Design, Reduced
+from .samples import Samples
 
 _PER_DECADE = 10
+
+# Rows that agree to this many parts, in their place and every value, are one row.
+_PARTS = 2**13
+_SLOTS = 2**20
+
+
+def distinct_rows(design: Design, data: Samples) -> Float[Array, ""]:
+    """How many different rows of positive weight there are, to about 0.1%.
+
+    A repeated row is no second measurement. Counted as one, it would seem to confirm
+    the first, noise and all. Sorting would need memory for every point, so rows are
+    hashed into a table, and counted by the slots left empty (Whang and others, 1990).
+    """
+    box = design.box(data)
+
+    def mark(part: Samples) -> Array:
+        def mix(bits: Array, column: Array) -> tuple[Array, None]:
+            rounded = jnp.round(column * _PARTS).astype(np.int32)
+            return scramble(bits + rounded.astype(np.uint32)), None
+
+        bits = jnp.ones(part.w.shape, np.uint32)
+        for z, ends in zip((part.x, part.y), box, strict=True):
+            bits, _ = mix(bits, to_unit(z, ends))
+        bits, _ = jax.lax.scan(mix, bits, design.targets(part))
+        return jnp.zeros(_SLOTS, box.dtype).at[bits % _SLOTS].max(part.w)
+
+    taken = (data.total(mark, jnp.max) > 0).mean(dtype=box.dtype)
+    count = data.total(lambda part: (part.w > 0).sum(dtype=box.dtype))
+    return jnp.minimum(jnp.round(-_SLOTS * jnp.log1p(-taken)), count)
 
 
 def cross_validate(
     data: Reduced, penalty: Float[Array, "bent c"], count: Float[Array, ""]
 ) -> Float[Array, ""]:
-    """The best smoothing for `count` points.
+    """The best smoothing for `count` distinct rows.
 
     The candidates are fixed powers of ten, so the choice does not move under a small
     change of the data, and derivatives at fixed smoothing are the true ones.
@@ -37,6 +69,6 @@ def cross_validate(
     largest = jnp.maximum(sigma[0] ** 2, 1e-3 * data.factor[0, 0] ** 2)
     candidates = 10 ** (jnp.round(jnp.log10(largest)) + steps / _PER_DECADE)
     lost = candidates[:, None] / (sigma[None] ** 2 + candidates[:, None])
-    squares = data.rest + (lost**2 * energy[None]).sum(1)
+    squares = data.rest.sum() + (lost**2 * energy[None]).sum(1)
     freedom = (count - penalty.shape[1]) + lost.sum(1)
     return candidates[jnp.where(freedom > 0.5, squares / freedom**2, np.inf).argmin()]

@@ -12,11 +12,15 @@ from jaxtyping import Array, Bool, Float, Inexact
 from ..._compile import kernel
 from ..basis import einsum
 from ..evaluation import Mode, evaluate
+from ..scramble import wobble
 from ..sharding import automatically
 from .design import Design, Reduced
+from .noise import magnifies_noise
 from .samples import Samples
-from .smoothing import cross_validate
+from .smoothing import cross_validate, distinct_rows
 from .terms import penalty, planes, terms
+
+_DRAWS = 6
 
 
 class Solution(NamedTuple):
@@ -26,6 +30,7 @@ class Solution(NamedTuple):
     condition: Float[Array, ""]
     smoothing: Float[Array, ""]
     determined: Bool[Array, ""]
+    magnified: Bool[Array, ""]  # Noise makes it wrong between the points.
 
 
 def has_gap(sigma: Float[Array, " c"]) -> Bool[Array, ""]:
@@ -57,8 +62,7 @@ def _factor(
 
 def _collinear(design: Design, data: Samples) -> Bool[Array, ""]:
     """Whether the points lie on one line, however little of the domain they cover."""
-    box = data.box()
-    box = jnp.where(box[:, :1] == box[:, 1:], design.ends, box)
+    box = design.box(data)
     spectrum = jnp.linalg.eigvalsh(
         design._replace(basis=terms((1, 1), 1), ends=box).gram(data)
     )
@@ -96,12 +100,19 @@ def _solve(
     bends = smooth and planes(basis) < len(basis[0])
     bending = penalty(basis, dtype) if bends else jnp.zeros((0, len(basis[0])), dtype)
     if smoothing is None:
-        count = fixed.total(lambda part: (part.w > 0).sum(dtype=dtype))
+        count = distinct_rows(frozen, fixed)
         smoothing = (
             cross_validate(reduced, bending, count) if bends else jnp.zeros((), dtype)
         )
     extra = jnp.sqrt(jax.lax.stop_gradient(smoothing)) * bending
-    c, factor, sigma = _factor(reduced, extra, fixed.total(lambda part: part.w.sum()))
+    # Fit some pure noise beside the data, to see what becomes of it.
+    targets = jnp.concatenate(
+        [reduced.target, wobble((len(basis[0]), _DRAWS), 0, dtype)], 1
+    )
+    mass = fixed.total(lambda part: part.w.sum())
+    c, factor, sigma = _factor(reduced._replace(target=targets), extra, mass)
+    c, echoes = c[:, :-_DRAWS], c[:, -_DRAWS:]
+    magnified = magnifies_noise(frozen, fixed, reduced, c, echoes)
     condition = sigma[0] / sigma[-1]
     suspect = condition * jnp.finfo(dtype).eps > 1 / 1024
     on_line = jax.lax.cond(suspect, lambda: _collinear(frozen, fixed), lambda: False)
@@ -113,13 +124,8 @@ def _solve(
 
     c = _with_derivatives(c, factor, gradient)
     c = jax.lax.complex(*jnp.split(c, 2, 1)) if jnp.iscomplexobj(data.z) else c
-    coeffs = jnp.zeros((len(data.z), degree[0] + 1, degree[1] + 1), c.dtype)
-    return Solution(
-        coeffs.at[:, *basis].set((c * frozen.scale[None]).T),
-        condition,
-        smoothing,
-        determined,
-    )
+    coeffs = frozen.coefficients(c * frozen.scale[None], degree)
+    return Solution(coeffs, condition, smoothing, determined, magnified)
 
 
 @kernel("degree", "total", "smooth")
