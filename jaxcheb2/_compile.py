@@ -5,6 +5,9 @@ from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import numpy as np
+
+from ._checks import in_trace
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -28,3 +31,21 @@ def promoting(f: Callable[P, T]) -> Callable[P, T]:
 def kernel(*static: str) -> Callable[[Callable[..., Any]], Any]:
     """A decorator: `jit` of `promoting`, with the arguments named held static."""
     return lambda f: jax.jit(promoting(f), static_argnames=static)
+
+
+def fetch(tree: T) -> T:
+    """A kernel's result in NumPy, unless it is traced.
+
+    Outside a trace, JAX would compile every small step that is then taken with it.
+    """
+    return tree if in_trace(tree) else jax.tree.map(np.asarray, tree)
+
+
+def loop(condition: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
+    """A while loop: inside a trace JAX's, and outside Python's, whose steps are
+    kernels that were each compiled for their own shapes."""
+    if in_trace(state):
+        return jax.lax.while_loop(condition, step, state)
+    while condition(state):
+        state = step(state)
+    return state

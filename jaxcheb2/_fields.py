@@ -69,4 +69,4 @@ def common_zeros(p: Cheb2, q: Cheb2, *, size: int | None = None) -> Float[Array,
          [ 0.8  0.6]]
     """
     both = stack([p, q])
-    return find_zeros(both.coeffs, both._ends, size)
+    return find_zeros(both._working, both._ends, size)

@@ -1,9 +1,12 @@
 """A series' value, gradient and Hessian on the square, for Newton's method."""
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from .algebra import stack
+from .basis import einsum
 from .calculus import derivative
 from .evaluation import Mode, evaluate
 
@@ -24,15 +27,20 @@ def gradient(coeffs: Float[Array, "*out n m"]) -> Float[Array, "2 *out n m"]:
     return stack(derivative(coeffs, -2), derivative(coeffs, -1))
 
 
-def jet_coeffs(coeffs: Float[Array, "*out n m"]) -> Float[Array, "6 *out n m"]:
-    """The series p, p_u, p_v, p_uu, p_uv and p_vv."""
-    first = gradient(coeffs)
-    return stack(coeffs, *first, *gradient(first[0]), derivative(first[1], -1))
+def jet(
+    coeffs: Float[Array, "n m"], z: Float[Array, " 2"]
+) -> tuple[Float[Array, ""], Float[Array, " 2"], Float[Array, "2 2"]]:
+    """The value, gradient and Hessian at one point."""
 
+    # The recurrence of T_k, and its first two derivatives, along both axes at once.
+    def step(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        return (pair[1], 2 * times_z(pair[1]) - pair[0]), pair[0]
 
-def jet_at(
-    jet: Float[Array, "6 *out n m"], z: Float[Array, "*points 2"]
-) -> tuple[Array, Array, Array]:
-    """Value, gradient and Hessian. The derivatives' axes come first."""
-    values = at(jet, z[..., 0], z[..., 1])
-    return values[0], values[1:3], jnp.stack([values[3:5], values[4:6]])
+    orders = np.arange(3, dtype=z.dtype)[:, None]
+    times_z = lambda t: z[None] * t + orders * jnp.roll(t, 1, 0)
+    one = jnp.zeros((3, 2), z.dtype).at[0].set(1)
+    _, terms = jax.lax.scan(step, (one, times_z(one)), length=max(coeffs.shape))
+    n, m = coeffs.shape
+    d = einsum("ij,ia,jb->ab", coeffs, terms[:n, :, 0], terms[:m, :, 1])
+    hessian = jnp.array([[d[2, 0], d[1, 1]], [d[1, 1], d[0, 2]]])
+    return d[0, 0], jnp.array([d[1, 0], d[0, 1]]), hessian

@@ -5,9 +5,11 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact
 
+from .._checks import namespace
 from .._compile import promoting
 from .._inputs import as_array, as_count, as_floating, precision
 from .._kernels import algebra, calculus
@@ -102,7 +104,7 @@ class Cheb1(eqx.Module):
         """
         real = precision(self.coeffs)
         just_v = jnp.array([[0, 1]], real)
-        ends = jnp.stack([self._ends, jnp.array([-1, 1], real)])
+        ends = namespace(self._ends).stack([self._ends, np.array([-1, 1], real)])
         return find_zeros(algebra.stack(self.coeffs[..., None], just_v), ends, size)[
             :, 0
         ]

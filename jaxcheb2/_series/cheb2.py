@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Inexact
 
 from .._adaptive import quotient
 from .._checks import in_trace, require, require_room, traced
-from .._compile import promoting
+from .._compile import fetch, promoting
 from .._inputs import (
     Degree,
     as_array,
@@ -25,9 +25,8 @@ from .._inputs import (
     as_vector,
     precision,
 )
-from .._kernels import algebra, calculus, extrema, rectangle, transform
+from .._kernels import algebra, calculus, rectangle, search, transform
 from .._kernels.interval import half_width
-from .._kernels.subdivision import standard_shape
 from .cheb1 import Cheb1
 from .domain import (
     SQUARE,
@@ -282,9 +281,11 @@ class Cheb2(eqx.Module):
             -1.0000 0.2500 -1.0000
         """
         require_real(self._working, "An extremum")
-        *found, finished = extrema.minimum(standard_shape(self._working), self._ends)
+        *found, finished = search.minimum(self._working, self._ends)
         message = "The search did not finish. Search parts of the domain, by restrict."
-        return require(Extremum(*found), ~finished, message, RuntimeError, sources=self)
+        return require(
+            Extremum(*found), ~fetch(finished), message, RuntimeError, sources=self
+        )
 
     def maximum(self) -> Extremum:
         """The global maximum over the closed rectangle, for each output."""

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._checks import in_trace, require
+from .._checks import USE_X64, in_trace, namespace, require, traced, warn_if
+from .._compile import fetch
 from .._inputs import as_count
-from .._kernels.subdivision import standard_shape
-from .._kernels.zeros import common_zeros
+from .._kernels.search import WIDEST_BLUR, Zeros, common_zeros
 
 # Without `size`, these are tried in turn. The last is the limit.
 _SIZES = (512, 8192, 2**17)
@@ -39,30 +39,52 @@ def find_zeros(
         )
     if size is not None and not 1 <= as_count(size, "size") <= _SIZES[-1]:
         raise ValueError(f"size must be from 1 to {_SIZES[-1]:,}, not {size}.")
-    coeffs = require(
-        coeffs,
-        ~jnp.isfinite(coeffs).all(),
-        "The series has coefficients that are not finite. Check how it was made.",
+    message = "The series has coefficients that are not finite. Check how it was made."
+    coeffs = fetch(coeffs)
+    coeffs = require(coeffs, ~namespace(coeffs).isfinite(coeffs).all(), message)
+    if in_trace(coeffs, ends):
+        return _padded(common_zeros(coeffs, ends, size), size, (coeffs, ends))
+    for room in _SIZES:
+        zeros = common_zeros(coeffs, ends, room)
+        if not zeros.overflow or room >= (size or np.inf):
+            break
+    return jax.device_put(_padded(zeros, size, None))
+
+
+def _padded(zeros: Zeros, size: Any, sources: Any) -> Float[Array, "k 2"]:
+    """The points, with NaN up to `size`, or the error that the flags call for."""
+    xp, points = namespace(zeros), zeros.points
+    place = "somewhere (a call outside the trace says where)"
+    if not traced(zeros):
+        place = "near ({:.6g}, {:.6g})".format(*zeros.trouble)
+    double = (
+        f"{USE_X64} to use float64" if points.dtype == np.float32 else "use float64"
     )
-    coeffs = standard_shape(coeffs)
-    sizes = iter(_SIZES if size is None else [int(size)])
-    zeros = common_zeros(coeffs, ends, next(sizes))
-    while size is None and zeros.overflow and (larger := next(sizes, None)):
-        zeros = common_zeros(coeffs, ends, larger)
-    points: Any = require(
-        zeros.points,
-        zeros.extended,
-        "The zeros are not isolated: to within rounding they fill a curve or a region. "
-        "Divide out any common factor, or restrict the series to where they are not "
-        "negligible.",
+    remedy = f"Approximate anew on a smaller domain there, or, in float32, {double}."
+    points = require(
+        points,
+        zeros.unresolved,
+        f"The zeros are not isolated {place}. To within rounding they fill a curve or a "
+        "region, or they are too close, or of too high a multiplicity, to be resolved. "
+        f"Divide out any common factor. {remedy}",
+        sources=sources,
     )
     points = require(
         points,
-        zeros.overflow,
-        f"There are more zeros than size={len(points)}. Raise size, or search a part "
-        "of the domain with restrict.",
+        zeros.overflow | (zeros.count > (size or len(points))),
+        f"There are more zeros than size={size or len(points)}. Raise size, or search a "
+        "part of the domain with restrict.",
+        sources=sources,
+    )
+    warn_if(
+        zeros.blurred,
+        f"A cluster of zeros {place} cannot be resolved: rounding blurs it over more "
+        f"than {WIDEST_BLUR / 2:.1%} of the domain. It counts as one zero, but may be "
+        f"several, or none. {remedy}",
     )
     if size is None:
-        points = np.asarray(points)
-        return jax.device_put(points[~np.isnan(points[:, 0])])
-    return points
+        return points[: zeros.count]
+    rows = xp.arange(size)
+    points = points[xp.minimum(rows, len(points) - 1)]
+    # A failed check must spoil the derivatives of the padding too.
+    return xp.where((rows < zeros.count)[:, None] | xp.isnan(points), points, np.nan)

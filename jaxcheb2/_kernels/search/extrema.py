@@ -7,6 +7,7 @@ remains is a search along a line.
 """
 
 import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,22 +15,38 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from numpy.polynomial import chebyshev
 
-from .._compile import kernel
-from .basis import einsum, recurrence
-from .interval import from_unit
-from .jets import at, gradient, jet_at, jet_coeffs
-from .subdivision import Boxes, Decision, busier_axis, enclose, search, spread
-from .transform import resize
+from ..._checks import in_trace, namespace
+from ..._compile import fetch, kernel, promoting
+from ..._ladder import padded
+from ..basis import einsum, recurrence
+from ..interval import from_unit
+from ..jets import at, gradient, jet
+from .cells import Cells, lower_bounds, sweep
+from .subdivision import Boxes, Decision, busier_axis, spread, subdivide
 
 # Values within this many roundings of the series' scale count as equal.
 _TOLERANCE = 24
 _SAMPLES = np.linspace(-1, 1, 17)
+# More outputs than this are worth a program of their own, even outside a trace.
+_FEW = 64
+
+
+class _Best(NamedTuple):
+    """The least value so far."""
+
+    value: Float[Array, ""]
+    point: Float[Array, " 2"]
+    tol: Float[Array, ""]
+    cutoff: Float[Array, ""]  # What cannot get below this is of no interest.
+    finished: Bool[Array, ""]  # Whether every band's search did.
 
 
 def _derivatives(size: int, dtype: np.dtype) -> Float[Array, "3 size size"]:
     """The matrices that take coefficients to those of derivatives 0, 1 and 2."""
-    matrices = (chebyshev.chebder(np.eye(size), order) for order in range(3))
-    return jnp.stack([resize(jnp.asarray(d, dtype), (size - 1,) * 2) for d in matrices])
+    matrices = (
+        np.pad(chebyshev.chebder(np.eye(size), k), ((0, k), (0, 0))) for k in range(3)
+    )
+    return jnp.asarray(np.stack(list(matrices)), dtype)
 
 
 def _one_minimum_along_v(models: Float[Array, "b d d"]) -> Bool[Array, " b"]:
@@ -81,9 +98,7 @@ def _hull(live: Bool[Array, "b s-1"], dtype: np.dtype) -> Float[Array, "b 2"]:
     return jnp.asarray(_SAMPLES, dtype)[jnp.stack([first, last], 1)]
 
 
-def _examine(
-    best: tuple[Array, Array], boxes: Boxes, tol: Array
-) -> tuple[tuple[Array, Array], Decision]:
+def _examine(best: _Best, boxes: Boxes) -> tuple[_Best, Decision]:
     models = boxes.models[:, 0]
     along_v, along_u = _one_minimum_along_v(models), _one_minimum_along_v(models.mT)
     turned = along_u & ~along_v
@@ -96,10 +111,11 @@ def _examine(
     box, sample = jnp.unravel_index(lowest.argmin(), floor.shape)
     u = jnp.broadcast_to(jnp.asarray(_SAMPLES, v.dtype)[None], v.shape)
     point = from_unit(turn(jnp.stack([u, v], 1))[box, :, sample], boxes.ends[box])
-    value = jnp.minimum(lowest.min(), best[0])
-    best = value, jnp.where(value < best[0], point, best[1])
+    value = jnp.minimum(lowest.min(), best.value)
+    point, cutoff = jnp.where(value < best.value, point, best.point), value - best.tol
+    best = best._replace(value=value, point=point, cutoff=cutoff)
 
-    reducible, cutoff = along_u | along_v, value - tol
+    reducible = along_u | along_v
     on_floor = _between(floor) < cutoff
     on_grid = _between(_between(values).mT).mT < cutoff
     live_u = jnp.where(reducible[:, None], on_floor, on_grid.any(2))
@@ -118,72 +134,93 @@ def _inverse_hessian(z: Array, slope: Array, hessian: Array) -> Float[Array, "2 
     return jnp.linalg.pinv(hessian, rtol=float(jnp.finfo(z.dtype).eps) ** 0.75)
 
 
-def _polish(coeffs: Float[Array, "n m"], z: Float[Array, " 2"], tol: Array) -> Array:
-    """Values fix a minimum's place to √eps only. Newton's method does the rest."""
-    jet = jet_coeffs(coeffs)
+@kernel()
+def _descend(best: _Best, cells: Cells) -> _Best:
+    best, finished = subdivide(cells, _examine, best)
+    return best._replace(
+        finished=finished, cutoff=jnp.where(finished, best.cutoff, -np.inf)
+    )
 
-    def newton(
-        _: Array, carry: tuple[Array, Array, Array]
-    ) -> tuple[Array, Array, Array]:
+
+@kernel()
+def _polish(
+    coeffs: Float[Array, "n m"], best: _Best
+) -> tuple[Array, Float[Array, " 2"]]:
+    """Values fix a minimum's place to √eps only. Newton's method does the rest."""
+
+    def newton(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         trial, z, least = carry
-        value, slope, hessian = jet_at(jet, trial)
-        z = jnp.where(value <= least + tol / 4, trial, z)
+        value, slope, hessian = jet(coeffs, trial)
+        z = jnp.where(value <= least + best.tol / 4, trial, z)
         step = einsum("ij,j->i", _inverse_hessian(trial, slope, hessian), slope)
         return jnp.clip(trial - step, -1, 1), z, jnp.minimum(value, least)
 
-    return jax.lax.fori_loop(0, 6, newton, (z, z, jnp.array(np.inf, z.dtype)))[1]
+    start = best.point, best.point, jnp.array(np.inf, coeffs.dtype)
+    z = jax.lax.fori_loop(0, 6, newton, start)[1]
+    return at(coeffs, *z), z
 
 
 def _normalised(coeffs: Float[Array, "n m"]) -> tuple[Float[Array, "n m"], Array]:
     """Without the constant term, which moves no minimum, and scaled to about 1."""
-    coeffs = coeffs.at[0, 0].set(0)
-    size = abs(jax.lax.stop_gradient(coeffs)).max()
-    size = jnp.where(size > 0, size, 1)
+    xp = namespace(coeffs)
+    coeffs = xp.where(xp.arange(coeffs.size).reshape(coeffs.shape) > 0, coeffs, 0)
+    size = abs(coeffs).max()
+    size = xp.where(size > 0, size, 1)
     return coeffs / size, size
 
 
-def _argmin(coeffs: Float[Array, "n m"]) -> tuple[Float[Array, " 2"], Bool[Array, ""]]:
-    if coeffs.shape[0] < coeffs.shape[1]:
-        z, finished = _argmin(coeffs.T)
-        return z[::-1], finished
-    coeffs, _ = _normalised(coeffs)
-    low, high = enclose(coeffs)
-    tol = _TOLERANCE * jnp.finfo(coeffs.dtype).eps * jnp.maximum(-low.min(), high.max())
-    start = jnp.array(np.inf, coeffs.dtype), jnp.zeros(2, coeffs.dtype)
-    examine = lambda best, boxes: _examine(best, boxes, tol)
-    best, finished = search(
-        coeffs[None], low, lambda best: best[0] - tol, examine, start
+def _search(coeffs: Float[Array, "n m"]) -> tuple[Array, Float[Array, " 2"], Array]:
+    """The least value, its place, and whether the search finished."""
+    xp, finite = namespace(coeffs), namespace(coeffs).isfinite(coeffs)
+    unit, size = _normalised(xp.where(finite, coeffs, 0))
+    bounds = fetch(lower_bounds(unit))
+    tol = _TOLERANCE * float(np.finfo(coeffs.dtype).eps) * -bounds.min()
+    far: Any = np.array(np.inf, coeffs.dtype)
+    start = _Best(far, np.zeros(2, coeffs.dtype), tol, far, np.True_)  # pyright: ignore[reportArgumentType]
+    best = sweep((unit,), bounds[0], _descend, start)
+    value, z = fetch(_polish(unit, best))
+    value, z = (
+        xp.where(finite.all(), a, np.nan) for a in (coeffs[0, 0] + size * value, z)
     )
-    return _polish(coeffs, best[1], tol), finished
+    return value, z, fetch(best.finished)
 
 
-@jax.custom_jvp
-def _minimum(coeffs: Float[Array, "n m"]) -> tuple[Array, Array, Array]:
-    z, finished = _argmin(coeffs)
-    z = jnp.where(jnp.isfinite(coeffs).all(), z, np.nan)
-    return jnp.where(jnp.isnan(z[0]), np.nan, at(coeffs, *z)), z, finished
+_differentiable = jax.custom_jvp(_search)
 
 
-@_minimum.defjvp
-def _minimum_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
+@_differentiable.defjvp
+@promoting
+def _search_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
     # The value moves as the series does at a fixed place (the envelope theorem), and
     # the place so that the gradient stays zero (the implicit function theorem).
     (coeffs,), (change,) = primals, tangents
-    value, z, finished = _minimum(coeffs)
-    unit, size = _normalised(coeffs)
-    _, slope, hessian = jet_at(jet_coeffs(unit), z)
+    value, z, finished = _differentiable(coeffs)
+    _, size = _normalised(jax.lax.stop_gradient(coeffs))
+    _, slope, hessian = jet(coeffs.at[0, 0].set(0) / size, z)
     push = at(gradient(change), *z) / size
     move = -einsum("ij,j->i", _inverse_hessian(z, slope, hessian), push)
     return (value, z, finished), (at(change, *z), move, np.zeros((), jax.dtypes.float0))
 
 
+def _on_domain(found: Any, ends: Any, shape: tuple[int, ...]) -> tuple[Array, ...]:
+    value, z, finished = found
+    x, y = from_unit(z.T, ends[:, None])
+    return *(part.reshape(shape) for part in (value, x, y)), finished.all()
+
+
 @kernel()
+def _in_trace(coeffs: Array, ends: Array) -> tuple[Array, ...]:
+    found = jax.lax.map(_differentiable, coeffs.reshape(-1, *coeffs.shape[-2:]))
+    return _on_domain(found, ends, coeffs.shape[:-2])
+
+
 def minimum(
     coeffs: Float[Array, "*out n m"], ends: Float[Array, "2 2"]
-) -> tuple[
-    Float[Array, "*out"], Float[Array, "*out"], Float[Array, "*out"], Bool[Array, ""]
-]:
+) -> tuple[Array, ...]:
     """Each output's least value, its x and y, and whether every search finished."""
-    value, z, finished = jax.lax.map(_minimum, coeffs.reshape(-1, *coeffs.shape[-2:]))
-    x, y = from_unit(z.T, ends[:, None]).reshape(2, *coeffs.shape[:-2])
-    return value.reshape(x.shape), x, y, finished.all()
+    shape = coeffs.shape[:-2]
+    if in_trace(coeffs, ends) or not 0 < np.prod(shape) <= _FEW:
+        return _in_trace(coeffs, ends)
+    outputs = np.asarray(coeffs).reshape(-1, *coeffs.shape[-2:])
+    found = zip(*(_search(padded(output)) for output in outputs), strict=True)
+    return jax.device_put(_on_domain(map(np.stack, found), ends, shape))

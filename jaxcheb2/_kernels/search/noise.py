@@ -1,0 +1,60 @@
+"""How small a value of a series must be to count as zero.
+
+Series here are scaled so that the sizes of their coefficients add up to 1. The constants
+are empirical. They cover the error of `approximate` at a planted zero, which was at most
+0.6 eps for polynomials and 6 eps for other functions.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._checks import namespace
+
+# A zero this many roundings beyond an edge is on it.
+EDGE_SLACK = 8
+# What cutting a series at its tolerance can change a value by, in roundings.
+_TRUNCATION = 4
+
+
+def normalised(coeffs: Float[Array, "n m"]) -> Float[Array, "n m"]:
+    """The series, scaled so that the sizes of its coefficients add up to 1."""
+    xp = namespace(coeffs)
+    for size in xp.max, xp.sum:  # In two steps, so that the sum cannot overflow.
+        total = size(abs(coeffs))
+        coeffs = coeffs / xp.where(total > 0, total, 1)
+    return coeffs
+
+
+def total_degrees(coeffs: Float[Array, "n m"]) -> Float[Any, "n m"]:
+    """i + j, for each term."""
+    i, j = (namespace(coeffs).arange(n, dtype=coeffs.dtype) for n in coeffs.shape)
+    return i[:, None] + j[None]
+
+
+def worst_noise(coeffs: Float[Array, "n m"]) -> Float[Array, ""]:
+    """More than rounding can do to a value anywhere, in the series or in a search."""
+    eps = float(np.finfo(coeffs.dtype).eps)
+    return eps * (16 + (abs(coeffs) * total_degrees(coeffs)).sum())
+
+
+def _was_cut(profile: Float[Array, " n"]) -> Array:
+    """Whether terms of these sizes die away, as a polynomial's last one does not."""
+    degree = jnp.where(profile > 0, jnp.arange(len(profile)), 0).max()
+    faint = jnp.finfo(profile.dtype).eps * 2.0 ** jnp.minimum(8 + degree, 14)
+    return profile[degree] <= faint
+
+
+def likely_noise(
+    coeffs: Float[Array, "n m"], sizes: Float[Array, "*b"], slopes: Float[Array, "*b"]
+) -> Float[Array, "*b"]:
+    """What rounding does to values at given places.
+
+    There the terms' sizes add up to `sizes`, and their squares, each times its total
+    degree squared, to `slopes`.
+    """
+    cut = _was_cut(abs(coeffs).sum(0)) | _was_cut(abs(coeffs).sum(1))
+    stored, summed, sampled = 1 + _TRUNCATION * cut, sizes, jnp.sqrt(slopes) / 2
+    return jnp.finfo(coeffs.dtype).eps * (stored + summed + sampled)
