@@ -16,7 +16,7 @@ from ._theory import (
     error_bound,
     parseval_gap,
 )
-from ._train import train
+from ._training import train
 
 __all__ = [
     "Cheb1",

@@ -1,6 +1,7 @@
 """Saving and loading. docs/file-format.md defines the format."""
 
 import contextlib
+import io
 import math
 import os
 import secrets
@@ -8,15 +9,20 @@ import shutil
 import warnings
 import zipfile
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
 from tokenize import TokenError
+from typing import IO, Any
 
 import jax
 import numpy as np
 
 from ._checks import MAX_ENTRIES, USE_X64, require_room, traced
+from ._inputs import as_array
 from ._series.cheb2 import Cheb2, require_series
-from ._series.domain import ends_of
+from ._series.domain import as_domain, ends_of
+
+File = str | os.PathLike[str] | IO[bytes]
 
 _FORMAT, _VERSION = "jaxcheb2", 1
 _DTYPES = "float32", "float64", "complex64", "complex128"
@@ -39,12 +45,16 @@ _DAMAGE = (
 
 
 def _encode(p: Cheb2) -> dict[str, np.ndarray]:
-    coeffs = np.asarray(p.coeffs)
-    require_room(p.degree, p.shape)  # A file that could not be loaded is not written.
+    # A file that could not be loaded is not written, whatever a tree map made of p.
+    require_room(p.degree, p.shape)
+    coeffs, domain = np.asarray(p.coeffs), np.asarray(ends_of(p._domain), np.float64)
+    if coeffs.dtype.name not in _DTYPES:
+        coeffs = np.asarray(as_array(coeffs, "coeffs"))
+    as_domain(domain, coeffs.dtype)
     arrays = {
         "format": np.array(_FORMAT),
         "version": np.array(_VERSION, np.int64),
-        "domain": np.asarray(ends_of(p._domain), np.float64),
+        "domain": domain,
         "outside": np.array(p.outside),
         "shape": np.array(coeffs.shape, np.int64),
     }
@@ -58,11 +68,12 @@ def _encode(p: Cheb2) -> dict[str, np.ndarray]:
     return arrays | {"coeffs": coeffs}
 
 
-def save(path: str | os.PathLike[str], p: Cheb2) -> None:
-    """Write a series to a `.npz` file, at exactly that path.
+def save(path: File, p: Cheb2) -> None:
+    """Write a series to a `.npz` file, at exactly that path, or to a binary file object.
 
-    The coefficients are kept bit for bit, with the domain and the `outside` mode. If
-    saving fails, a file that was already there stays whole.
+    The coefficients are kept bit for bit, with the domain and the `outside` mode. Half
+    precision is stored as single. If saving to a path fails, a file that was already
+    there stays whole.
 
     Examples:
         >>> jc.save("surrogate.npz", jc.Cheb2([[1, 2]], ((0, 1), (0, 5))))
@@ -75,13 +86,41 @@ def save(path: str | os.PathLike[str], p: Cheb2) -> None:
         raise TypeError(
             "A series cannot be saved inside jit, grad or vmap. Return it first."
         )
-    arrays, target = _encode(p), Path(path).resolve()
+    arrays: Any = _encode(p)
+    if isinstance(path, str | os.PathLike):
+        return _replace(Path(path).resolve(), arrays)
+    # In one piece, since an archive is written by seeking, which a pipe cannot do.
+    archive, file = io.BytesIO(), _binary(path, "write")
+    np.savez(archive, **arrays)
+    rest = archive.getbuffer()
+    while rest:  # An unbuffered file may take only a part.
+        rest = rest[file.write(rest) or len(rest) :]
+
+
+def _binary(file: Any, method: str) -> IO[bytes]:
+    if not hasattr(file, method) or isinstance(file, io.TextIOBase):
+        raise TypeError(
+            f"Expected a path or a binary file object, not {type(file).__name__}. "
+            f'Open a file with mode "{method[0]}b".'
+        )
+    return file
+
+
+def _replace(target: Path, arrays: dict[str, Any]) -> None:
+    """Write beside the target, and then take its place."""
+    if target.is_dir():
+        raise IsADirectoryError(f"{target} is a folder. Add the name of a file.")
+    if target.exists() and not target.is_file():
+        raise ValueError(
+            f"{target} is not a regular file, and saving would replace it. To write "
+            'to a pipe or a device, pass open(path, "wb").'
+        )
     if not target.parent.is_dir():
         raise FileNotFoundError(f"There is no folder {target.parent}. Create it first.")
     draft = target.with_name(f".{secrets.token_hex(8)}.tmp")
     try:
         with draft.open("xb") as file:
-            np.savez(file, **arrays)  # pyright: ignore[reportArgumentType]
+            np.savez(file, **arrays)
             file.flush()
             os.fsync(file.fileno())
         with contextlib.suppress(FileNotFoundError):
@@ -158,8 +197,18 @@ def _decode(archive: zipfile.ZipFile) -> tuple[np.ndarray, np.ndarray, str] | in
     )
 
 
-def load(path: str | os.PathLike[str]) -> Cheb2:
-    """Read a series that [`save`][jaxcheb2.save] wrote.
+@contextlib.contextmanager
+def _opened(path: Any) -> Iterator[IO[bytes]]:
+    """A file that can seek. One that the user opened stays open."""
+    with contextlib.ExitStack() as stack:
+        named = isinstance(path, str | bytes | int | os.PathLike)
+        file = stack.enter_context(open(path, "rb")) if named else _binary(path, "read")
+        seekable = getattr(file, "seekable", bool)()
+        yield file if seekable else io.BytesIO(file.read())
+
+
+def load(path: File) -> Cheb2:
+    """Read a series that [`save`][jaxcheb2.save] wrote, from a path or a file object.
 
     The domain comes back as plain numbers. Loading float64 while it is not enabled
     rounds to float32, with a warning.
@@ -167,7 +216,7 @@ def load(path: str | os.PathLike[str]) -> Cheb2:
     Raises:
         ValueError: If the file is damaged, foreign, or from a newer release.
     """
-    with open(path, "rb") as file:
+    with _opened(path) as file:
         try:
             with zipfile.ZipFile(file) as archive:
                 content = _decode(archive)

@@ -1,6 +1,7 @@
 """Pictures of series. They need matplotlib, which is imported on first use.
 
-Each function draws on `ax`, or on a new figure, and returns the axes.
+Each function draws on `ax`, or on a new figure, and returns the axes. Further keywords,
+such as `levels=` or `cmap=`, go to the matplotlib method that draws.
 
 Examples:
     >>> p = jc.approximate(lambda x, y: jnp.sin(3 * x * y))
@@ -12,6 +13,8 @@ from typing import Any
 
 import numpy as np
 
+from ._fields import curl
+from ._inputs import precision
 from ._kernels.rectangle import nodes
 from ._series.cheb2 import Cheb2, require_series
 from ._series.domain import ends_of
@@ -59,69 +62,130 @@ def _table(
     return *np.meshgrid(x, y), np.asarray(p.grid(x, y, outside="clip").mT)
 
 
+def _contour_data(p: Cheb2, values: np.ndarray, levels: Any) -> tuple[np.ndarray, Any]:
+    """The values, put on any level that only rounding keeps them from, and the levels.
+
+    matplotlib leaves white what lies beyond the outer levels, however slightly, and
+    speckles what flickers about an inner one.
+    """
+    from matplotlib.ticker import MaxNLocator  # noqa: PLC0415 (optional)
+
+    noise = 64 * np.finfo(precision(p.coeffs)).eps * np.abs(np.asarray(p.coeffs)).sum()
+    values, given = values.astype(float), np.ndim(levels) > 0
+    if not np.ptp(values) > noise:
+        return np.full_like(values, values.mean()), levels
+    noise = min(noise, np.ptp(values) / 1024)
+    if not given:
+        levels = MaxNLocator(levels + 1).tick_values(values.min(), values.max())
+    for level in levels:
+        values[abs(values - level) <= noise] = level
+    if not given:
+        first = np.searchsorted(levels, values.min(), "right") - 1
+        levels = levels[max(first, 0) : np.searchsorted(levels, values.max()) + 1]
+        values = values.clip(levels[0], levels[-1])
+    return values, levels
+
+
+def _imbalance(arrows: np.ndarray) -> float:
+    """By how many factors of e one component outweighs the other."""
+    across, up = np.abs(arrows).max((1, 2))
+    return abs(np.log(across / up)) if across and up else np.inf
+
+
+def _as_displacements(v: Cheb2, arrows: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    """The arrows to draw, in the units of x and y.
+
+    A flow's are its own. A gradient has the inverse units, and on unequal sides it
+    would seem to point along one axis only.
+    """
+    if not _imbalance(arrows * sides) + 1 < _imbalance(arrows / sides):
+        return arrows
+    is_gradient = curl(v).norm() <= 1e-2 * v[0].norm() / sides[1].item()
+    return arrows * sides**2 if is_gradient else arrows
+
+
 def _log_size(values: Any) -> np.ndarray:
     size = np.abs(np.asarray(values, complex))
     return np.ma.log10(np.ma.masked_equal(size, 0))
 
 
-def surface(p: Cheb2, *, ax: Any = None) -> Any:
+def surface(p: Cheb2, *, ax: Any = None, **style: Any) -> Any:
     """Draw a real scalar series in three dimensions. `ax` must be 3-D."""
     _require(p)
     if ax is not None and ax.name != "3d":
         raise ValueError('A surface needs 3-D axes. Make them with projection="3d".')
     ax = _axes(ax, projection="3d")
-    ax.plot_surface(
-        *_table(p, 3, 60, 250), rstride=1, cstride=1, cmap="viridis", antialiased=False
-    )
+    x, y, values = _table(p, 3, 60, 250)
+    defaults: dict[str, Any] = {"antialiased": False}
+    if not {"rstride", "cstride"} & style.keys():
+        defaults |= {"rcount": len(values), "ccount": values.shape[1]}
+    if not {"color", "facecolors"} & style.keys():
+        defaults |= {"cmap": "viridis"}
+    ax.plot_surface(x, y, values, **defaults | style)
     ax.set_zlabel("p(x, y)")
     ax.set_box_aspect(None, zoom=0.88)  # Leaves room for that label.
     return ax
 
 
-def contour(p: Cheb2, *, ax: Any = None) -> Any:
+def contour(p: Cheb2, *, ax: Any = None, **style: Any) -> Any:
     """Draw filled contours of a real scalar series."""
     _require(p)
     ax = _axes(ax)
-    filled = ax.contourf(*_table(p, 4, 200, 1000), levels=20)
+    x, y, values = _table(p, 4, 200, 1000)
+    levels = 20 if style.get("levels") is None else style["levels"]
+    if np.ndim(levels) or not {"norm", "locator"} & style.keys():
+        values, style["levels"] = _contour_data(p, values, levels)
+    filled = ax.contourf(x, y, values, **style)
     ax.figure.colorbar(filled, ax=ax, label="p(x, y)")
     return ax
 
 
-def coefficients(p: Cheb2, *, ax: Any = None) -> Any:
+def coefficients(p: Cheb2, *, ax: Any = None, **style: Any) -> Any:
     """Draw log₁₀ of the coefficients' size, the largest of any output, unless 0."""
     sizes = np.abs(require_series(p).coeffs).reshape(-1, *p.coeffs.shape[-2:]).max(0)
     ax = _axes(ax)
-    image = ax.imshow(
-        _log_size(sizes).T, origin="lower", aspect="auto", interpolation="nearest"
-    )
+    defaults = {"origin": "lower", "aspect": "auto", "interpolation": "nearest"}
+    image = ax.imshow(_log_size(sizes).T, **defaults | style)
     ax.set(xlabel="degree in x", ylabel="degree in y")
     ax.locator_params(integer=True, min_n_ticks=1)
     ax.figure.colorbar(image, ax=ax, label="log₁₀ |coefficient|")
     return ax
 
 
-def error(p: Cheb2, f: Callable[..., Any], *, ax: Any = None) -> Any:
+def error(p: Cheb2, f: Callable[..., Any], *, ax: Any = None, **style: Any) -> Any:
     """Draw log₁₀ |p - f| for a scalar series. f is as for `approximate`."""
     _require(p, real=False)
     n, m = (int(np.clip(3 * degree + 1, 101, 601)) for degree in p.degree)
     x, y = nodes((n, m), ends_of(p._domain))
     values = np.asarray(values_like(f, p, (n, m)))
     # Errors below one rounding of f's scale are noise, and would stretch the colours.
-    info = np.finfo(p.coeffs.dtype)
+    info = np.finfo(precision(p.coeffs))
     floor = max(float(info.eps * np.abs(values).max() / 4), float(info.tiny))
-    errors = np.maximum(np.abs(p.grid(x, y, outside="clip") - values), floor)
-    ax = _axes(ax)
-    mesh = ax.pcolormesh(
-        x, y, _log_size(errors).T, shading="nearest", cmap="magma", rasterized=True
+    errors = np.maximum(
+        np.abs(np.asarray(p.grid(x, y, outside="clip")) - values), floor
     )
+    ax = _axes(ax)
+    defaults = {"shading": "nearest", "cmap": "magma", "rasterized": True}
+    mesh = ax.pcolormesh(x, y, _log_size(errors).T, **defaults | style)
     ax.figure.colorbar(mesh, ax=ax, label="log₁₀ |p − f|")
     return ax
 
 
-def quiver(v: Cheb2, *, ax: Any = None) -> Any:
-    """Draw a real vector field, of shape (2,), as arrows."""
+def quiver(v: Cheb2, *, ax: Any = None, **style: Any) -> Any:
+    """Draw a real vector field, of shape (2,), as arrows.
+
+    Arrows follow the flow, whatever the scales of the axes. On a domain whose sides are
+    far from equal, those of a gradient are drawn across its contours instead.
+    """
     _require(v, (2,))
     ax = _axes(ax)
     x, y, arrows = _table(v, 1, 15, 25)
-    ax.quiver(x, y, *arrows, pivot="middle", scale=None if arrows.any() else 1)
+    defaults: dict[str, Any] = {"pivot": "middle"}
+    if not {"angles", "scale", "scale_units"} & style.keys():
+        sides = np.array([np.ptp(x), np.ptp(y)])[:, None, None]
+        arrows = _as_displacements(v, arrows, sides)
+        # The longest arrow is as long as the gaps between them.
+        scale = np.hypot(*arrows / sides).max() * max(x.shape) or 1
+        defaults |= {"angles": "xy", "scale_units": "xy", "scale": scale}
+    ax.quiver(x, y, *arrows, **defaults | style)
     return ax

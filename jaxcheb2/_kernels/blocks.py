@@ -11,7 +11,31 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.export import is_symbolic_dim
 from jaxtyping import Array, Bool, Float, PyTree
+
+# XLA shares a fused loop among a CPU's threads only from about this many points.
+THREADED_BLOCK = 2**17
+# An accelerator wants few, large steps. A block's table there has this many entries.
+WIDE_TABLE = 2**25
+# `jax.export` may leave a size open. It is then planned for as if it were this.
+_NOMINAL = 2**14
+
+
+def nominal(size: Any) -> int:
+    """A size to plan by, even if it is symbolic."""
+    return _NOMINAL if is_symbolic_dim(size) else size
+
+
+def _whole_blocks(arrays: tuple[Array, ...], size: int) -> list[Array]:
+    """Pad a symbolic number of points to (blocks, ..., points in a block)."""
+    length, size = arrays[0].shape[-1], min(size, _NOMINAL)
+    count = (length + size - 1) // size
+    chosen = jnp.arange(count * size).reshape(count, size)
+    return [
+        jnp.moveaxis(a.take(chosen, -1, mode="fill", fill_value=False), -2, 0)
+        for a in arrays
+    ]
 
 
 def isolated(f: Callable[..., Array], *arrays: Array) -> Array:
@@ -59,7 +83,12 @@ def map_blocks(
     *arrays: Float[Array, " points"],
 ) -> Float[Array, "outputs points"]:
     """Apply a pointwise `f`, to `size` points of each lane at a time."""
-    if arrays[0].shape[-1] <= size:
+    if is_symbolic_dim(length := arrays[0].shape[-1]):
+        values = jax.lax.map(lambda block: f(*block), _whole_blocks(arrays, size))
+        return (
+            jnp.moveaxis(values, 0, 1).reshape(outputs, -1).take(jnp.arange(length), 1)
+        )
+    if length <= size:
         return f(*arrays)
     lanes, each_lane = _lanes(arrays), jax.vmap(f, -2, -2)
 
@@ -75,6 +104,12 @@ def fold_blocks(
     f: Callable[..., PyTree], state: PyTree, size: int, *arrays: Array
 ) -> PyTree:
     """Fold `f(state, fresh, *block)` over each lane, and stack the lanes' states."""
+    if is_symbolic_dim(length := arrays[0].shape[-1]):
+        blocks = _whole_blocks((jnp.ones(length, bool), *arrays), size)
+        state, _ = jax.lax.scan(
+            lambda state, block: (f(state, *block), None), state, blocks
+        )
+        return jax.tree.map(lambda a: a[None], state)
     lanes = _lanes(arrays)
     each_lane = jax.vmap(f, (0, None, *[-2] * len(lanes)))
     states = jax.tree.map(lambda a: jax.lax.broadcast(a, lanes[0].shape[-2:-1]), state)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
+from jax.export import is_symbolic_dim
 from jaxtyping import Array, Float
 
 from . import scattered, tensor
@@ -54,19 +54,20 @@ class _Layout(NamedTuple):
 
 def _layout(series: tuple[int, ...], x: Array, y: Array, ends: Array) -> _Layout:
     *lead, n, m = series
-    shape = np.broadcast_shapes(tuple(lead), x.shape, y.shape, ends.shape[:-2])
+    shape = jnp.broadcast_shapes(tuple(lead), x.shape, y.shape, ends.shape[:-2])
     problems, outputs, points = [], [], []
-    for axis in (axis for axis, size in enumerate(shape) if size > 1):
-        moves = x.shape[axis] > 1 or y.shape[axis] > 1
-        if ends.shape[axis] > 1 or (moves and lead[axis] > 1):
+    for axis in (axis for axis, size in enumerate(shape) if size != 1):
+        moves = x.shape[axis] != 1 or y.shape[axis] != 1
+        if ends.shape[axis] != 1 or (moves and lead[axis] != 1):
             problems.append(axis)
         else:
             (points if moves else outputs).append(axis)
-    rows, columns = ([axis for axis in points if z.shape[axis] > 1] for z in (x, y))
+    rows, columns = ([axis for axis in points if z.shape[axis] != 1] for z in (x, y))
     grid = _Layout(shape, problems, outputs, (rows, columns))
     a, b = grid.count(rows), grid.count(columns)
     tables = grid.count(problems) * (a * n + b * m - a * b)
-    if min(a, b) > 1 and not set(rows) & set(columns) and tables <= _TABLE_LIMIT:
+    affordable = is_symbolic_dim(tables) or tables <= _TABLE_LIMIT
+    if rows and columns and not set(rows) & set(columns) and affordable:
         return grid
     return grid._replace(points=(points,))
 
@@ -118,6 +119,6 @@ def moments(
 def _each(kernel: functools.partial[Array], *problems: Array) -> Array:
     """Map over the problems. A lone one skips `vmap`, which would run both branches
     of a `cond` and make every slice a gather."""
-    if len(problems[0]) == 1:
+    if problems[0].shape[0] == 1:
         return kernel(*(array[0] for array in problems))[None]
     return jax.vmap(kernel)(*problems)

@@ -6,19 +6,32 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..basis import einsum, vandermonde
+from ..blocks import WIDE_TABLE
+from .mode import Job, Plan
 
-# The entries in one block's tables: about what a core's cache holds.
-TABLE = 2**18
+EXTRAPOLATES = True
+
+# The entries in one block's tables on a CPU: about what a core's cache holds.
+_TABLE = 2**18
 
 
-def block(k: int, n: int, m: int) -> int:
-    """How many points to take at a time."""
-    return min(max(TABLE // (k * m + n), 256), 4096)
+def plan(job: Job) -> Plan:
+    """The cost and blocking of `evaluator`."""
+    k, n, m = job.shape
+    if not job.cpu:
+        return Plan(job.points * k * n * m, WIDE_TABLE // (k * m + n))
+    each = job.dtype.itemsize / 8 * (1.1 * n + 1.3 * k * m + 0.022 * k * n * m)
+    return Plan(job.points * each, min(max(_TABLE // (k * m + n), 256), 4096))
 
 
-def evaluator(coeffs: Float[Array, "k n m"]) -> Callable[[Array, Array], Array]:
+transpose_plan = plan
+
+
+def evaluator(
+    coeffs: Float[Array, "k n m"], job: Job
+) -> Callable[[Array, Array], Array]:
     """The function from points (u, v) to the k series' values."""
-    _, n, m = coeffs.shape
+    _, n, m = job.shape
 
     def evaluate(u: Float[Array, " p"], v: Float[Array, " p"]) -> Float[Array, "k p"]:
         terms = (
@@ -32,13 +45,13 @@ def evaluator(coeffs: Float[Array, "k n m"]) -> Callable[[Array, Array], Array]:
 
 
 def accumulator(
-    shape: tuple[int, ...], dtype: jnp.dtype
+    job: Job,
 ) -> tuple[Array, Callable[..., Array], Callable[[Array], Array]]:
     """The transpose of `evaluator`: a zero, a step that adds points, and a finish."""
-    _, n, m = shape
+    k, n, m = job.shape
 
     def add(total: Array, w: Float[Array, "k p"], u: Array, v: Array) -> Array:
         weighted = w[:, None] * vandermonde(v, m)[None]
         return total + einsum("kjp,ip->kji", weighted, vandermonde(u, n))
 
-    return jnp.zeros((shape[0], m, n), dtype), add, lambda total: total.mT
+    return jnp.zeros((k, m, n), job.dtype), add, lambda total: total.mT

@@ -1,4 +1,4 @@
-"""What evaluation does with points outside the domain."""
+"""The settings of an evaluation, and what it does with points outside the domain."""
 
 from typing import NamedTuple
 
@@ -6,6 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..interval import contains, to_unit
+
+MANY_POINTS = 1024
 
 
 class Mode(NamedTuple):
@@ -15,6 +17,34 @@ class Mode(NamedTuple):
     eps: float = 0.0  # The precision of the points, which sets the boundary's slack.
     fill: bool = False  # Whether undefined values are NaN. Linear maps need zeros.
     kernel: str | None = None  # Overrides the choice, for tests and benchmarks.
+    cpu: bool = True  # Whether it is being compiled for a CPU.
+
+
+class Job(NamedTuple):
+    """The sizes that a kernel is chosen by."""
+
+    shape: tuple[int, ...]  # (outputs, n, m), with n ≥ m.
+    points: int
+    batch: int  # How many such jobs are in memory at once.
+    dtype: jnp.dtype
+    cpu: bool
+
+    @property
+    def is_small(self) -> bool:
+        """Whether compiling an unrolled kernel would cost more than it saves."""
+        return self.points * self.batch < MANY_POINTS
+
+
+class Plan(NamedTuple):
+    """How a kernel would do a job.
+
+    On a CPU the cost is in nanoseconds, by empirical constants that fit the kernel
+    benchmark on two x86 cores. Elsewhere it counts arithmetic, and is not tuned.
+    """
+
+    cost: float
+    block: int | None  # The points to take at a time, or None for all.
+    isolated: bool = False  # Whether to keep XLA from copying it into its consumers.
 
 
 def defined(

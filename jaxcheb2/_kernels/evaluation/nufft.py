@@ -15,13 +15,51 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..basis import recurrence, vandermonde
-from ..blocks import isolated
+from ..basis import einsum, recurrence, vandermonde
+from ..blocks import THREADED_BLOCK, WIDE_TABLE, isolated
 from ..transform import fast_size
 from . import window
+from .mode import Job, Plan
 
-# The scatter of the transpose is quickest while its patches fit the first-level cache.
-_SCATTER = 64
+EXTRAPOLATES = False
+
+# A CPU's scatter is quickest while its patches fit the first-level cache.
+_SCATTER, _SCATTER_BLOCK = 64, 2048
+# Elsewhere, a table entry read at random is taken to cost this many multiplications.
+_RANDOM_ACCESS = 64
+
+
+def _patch(job: Job) -> int:
+    """The table entries that one point touches, over all outputs."""
+    k, _, m = job.shape
+    return k * window.width(job.dtype) * min(m, window.width(job.dtype))
+
+
+def _cost(job: Job) -> float:
+    (k, n, m), width, word = job.shape, window.width(job.dtype), job.dtype.itemsize / 8
+    table = 2 * n * (2 * m if m > width else m)
+    if n <= width:
+        return math.inf
+    if not job.cpu:
+        return _RANDOM_ACCESS * (job.points * _patch(job) + 4 * k * table)
+    patch = {8: 11.5, 16: 82}[width] if m > width else word * (9.5 + 1.3 * m)
+    return k * (job.points * patch + 16 * word * table + 5e4)
+
+
+def plan(job: Job) -> Plan:
+    """The cost and blocking of `evaluator`."""
+    cost = math.inf if job.is_small else _cost(job)
+    if not job.cpu:
+        return Plan(cost, WIDE_TABLE // _patch(job))
+    return Plan(cost, THREADED_BLOCK, isolated=not job.is_small)
+
+
+def transpose_plan(job: Job) -> Plan:
+    """The cost and blocking of `accumulator`."""
+    if not job.cpu:
+        return Plan(_cost(job), WIDE_TABLE // _patch(job))
+    scatter = job.points * (20 * job.shape[0] + 0.3 * _patch(job))
+    return Plan(_cost(job) + scatter, _SCATTER_BLOCK)
 
 
 def _steps(size: int) -> int:
@@ -126,10 +164,28 @@ def _interpolate(
     return weighted(across, lambda a: weighted(along, lambda b: entry(a, b)))
 
 
-def evaluator(coeffs: Float[Array, "k n m"]) -> Callable[[Array, Array], Array]:
+def _gather_patches(
+    size: tuple[int, ...], tables: Float[Array, "k rows columns"], u: Array, v: Array
+) -> Float[Array, "k p"]:
+    """`_interpolate` for accelerators: one gather of whole patches."""
+    (i, across), (j, along) = _stacked_stencil(u, size[0]), _stacked_stencil(v, size[1])
+    layout = jax.lax.GatherDimensionNumbers((1, 2, 3), (), (1, 2))
+    patch, corners = (
+        (len(tables), across.shape[1], along.shape[1]),
+        jnp.stack([i, j], 1),
+    )
+    patches = jax.lax.gather(tables, corners, layout, patch, mode="promise_in_bounds")
+    return einsum("pkab,pa,pb->kp", patches, across, along)
+
+
+def evaluator(
+    coeffs: Float[Array, "k n m"], job: Job
+) -> Callable[[Array, Array], Array]:
     """The function from points (u, v) to the k series' values."""
     tables = _table(coeffs)
-    interpolate = functools.partial(_interpolate, coeffs.shape[1:])
+    if not job.cpu:
+        return functools.partial(_gather_patches, job.shape[1:], tables)
+    interpolate = functools.partial(_interpolate, job.shape[1:])
     if len(tables) == 1:
         return lambda u, v: interpolate(tables[0], u, v)[None]
 
@@ -142,10 +198,10 @@ def evaluator(coeffs: Float[Array, "k n m"]) -> Callable[[Array, Array], Array]:
 
 
 def accumulator(
-    shape: tuple[int, ...], dtype: jnp.dtype
+    job: Job,
 ) -> tuple[Array, Callable[..., Array], Callable[[Array], Array]]:
     """The transpose of `evaluator`: a zero, a step that adds points, and a finish."""
-    like = jax.ShapeDtypeStruct(shape, dtype)
+    like, (_, n, m) = jax.ShapeDtypeStruct(job.shape, job.dtype), job.shape
     layout = jax.lax.ScatterDimensionNumbers((1, 2, 3), (), (1, 2))
 
     def scatter(tables: Array, group: tuple[Array, ...]) -> tuple[Array, None]:
@@ -156,11 +212,13 @@ def accumulator(
 
     def add(tables: Array, w: Float[Array, "k p"], u: Array, v: Array) -> Array:
         extra = (0, -len(u) % _SCATTER)
-        i, across = _stacked_stencil(jnp.pad(u, extra), shape[1])
-        j, along = _stacked_stencil(jnp.pad(v, extra), shape[2])
+        i, across = _stacked_stencil(jnp.pad(u, extra), n)
+        j, along = _stacked_stencil(jnp.pad(v, extra), m)
         parts = jnp.stack([i, j], 1), jnp.pad(w.T, (extra, (0, 0))), across, along
+        if not job.cpu:
+            return scatter(tables, parts)[0]
         groups = tuple(part.reshape(-1, _SCATTER, part.shape[1]) for part in parts)
         return jax.lax.scan(scatter, tables, groups)[0]
 
-    zero = jnp.zeros(jax.eval_shape(_table, like).shape, dtype)
+    zero = jnp.zeros(jax.eval_shape(_table, like).shape, job.dtype)
     return zero, add, lambda tables: jax.linear_transpose(_table, like)(tables)[0]

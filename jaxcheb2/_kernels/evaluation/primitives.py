@@ -6,7 +6,8 @@ they follow the mathematics instead:
 
 - evaluation is linear in the coefficients, and its transpose takes moments;
 - its derivative in a point is the spectral derivative, evaluated there;
-- `vmap` only adds an axis, and the kernel is chosen last, from the final shapes.
+- `vmap` only adds an axis, and the kernel is chosen last, from the final shapes and
+  the platform.
 """
 
 import functools
@@ -189,16 +190,22 @@ def _define(
         )
         return run(*arrays)
 
-    def lowering(ctx: Any, *operands: Any, **params: Any) -> Any:
+    def lowering(ctx: Any, *operands: Any, cpu: bool, mode: Mode, **params: Any) -> Any:
         ctx = ctx.replace(
             avals_in=unmarked(ctx.avals_in), avals_out=unmarked(ctx.avals_out)
         )
-        return mlir.lower_fun(lowered, multiple_results=False)(ctx, *operands, **params)
+        mode = mode._replace(cpu=cpu and mode.cpu)
+        rule = mlir.lower_fun(lowered, multiple_results=False)
+        return rule(ctx, *operands, mode=mode, **params)
+
+    def bind(*arrays: Array, **params: Any) -> Array:
+        return primitive.bind(*arrays, **params)
 
     static = ("mode", "shape") if primitive is _moments_p else "mode"
-    primitive.def_impl(jax.jit(lowered, static_argnames=static))
+    primitive.def_impl(jax.jit(bind, static_argnames=static))
     primitive.def_abstract_eval(abstract)
-    mlir.register_lowering(primitive, lowering)
+    mlir.register_lowering(primitive, functools.partial(lowering, cpu=False))
+    mlir.register_lowering(primitive, functools.partial(lowering, cpu=True), "cpu")
 
 
 _define(_evaluate_p, broadcast.evaluate, _like_values)

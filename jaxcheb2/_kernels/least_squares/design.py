@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from ..basis import einsum, vandermonde
+from ..blocks import WIDE_TABLE
 from ..evaluation import Mode, evaluate, moments
 from ..evaluation.mode import locate
 from .samples import Samples
@@ -16,6 +17,8 @@ from .terms import Terms
 
 # Points of zero weight may be anywhere. The rest are known to lie in the domain.
 _MODE = Mode("clip")
+# The equations that a CPU factors at a time.
+_QR_BLOCK = 4096
 
 
 class Reduced(NamedTuple):
@@ -149,7 +152,10 @@ class Design(NamedTuple):
             terms = self._table(part.x, 0)[self.basis[0]] * part.z[self.basis[1]]
             return jnp.concatenate([terms, part.z[len(along) :]]) * part.w[None]
 
-        short, lost = jax.lax.map(shorten, (data.w, self.targets(data).swapaxes(0, 1)))
+        table = data.w, self.targets(data).swapaxes(0, 1)
+        each = lambda size: lambda: jax.lax.map(shorten, table, batch_size=size)
+        wide = max(WIDE_TABLE // (along.size + table[1][0].size), 1)
+        short, lost = jax.lax.platform_dependent(cpu=each(None), default=each(wide))
         x = jnp.repeat(data.x[:, 0], short.shape[1])
         equations = Samples(x, x, short.reshape(len(x), -1).T, None)
         reduced = _stream(rows, equations, self._blank(data, len(self.basis[0])))
@@ -171,6 +177,8 @@ def _stream(rows: Callable[[Samples], Array], data: Samples, blank: Array) -> Re
         return top, state[1] + lost
 
     start = blank, jnp.zeros(blank.shape[1] - count, blank.dtype)
-    lanes, losses = data.fold(absorb, start, max(4096, 2 * count))
+    fold = lambda size: lambda: data.fold(absorb, start, max(size, 2 * count))
+    wide = WIDE_TABLE // blank.shape[1]
+    lanes, losses = jax.lax.platform_dependent(cpu=fold(_QR_BLOCK), default=fold(wide))
     top, lost = _triangle(jnp.concatenate(lanes), count)
     return Reduced(top[:, :count], top[:, count:], losses.sum(0) + lost)

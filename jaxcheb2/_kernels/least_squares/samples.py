@@ -7,9 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, PyTree
 
-from ..blocks import fold_blocks
-
-_BLOCK = 2**17
+from ..blocks import THREADED_BLOCK, fold_blocks
 
 
 class Samples(NamedTuple):
@@ -49,14 +47,14 @@ class Samples(NamedTuple):
 
         Points of weight 0 must not count in it.
         """
-        if self.on_grid or len(self.x) <= _BLOCK:
+        if self.on_grid or len(self.x) <= THREADED_BLOCK:
             return f(self)
         like = jax.eval_shape(f, self)
         start = jnp.full(like.shape, 0 if reduce is jnp.sum else -jnp.inf, like.dtype)
         step = lambda state, part: reduce(jnp.stack([state, f(part)]), 0).astype(
             like.dtype
         )
-        return reduce(self.fold(step, start, _BLOCK), 0)
+        return reduce(self.fold(step, start, THREADED_BLOCK), 0)
 
     def scale(self) -> Float[Array, " outputs"]:
         """Each output's largest size at points of positive weight, or else 1."""
