@@ -1,3 +1,5 @@
+import contextlib
+
 import jax
 import numpy as np
 from hypothesis import strategies as st
@@ -63,3 +65,19 @@ def siam(x, y, xp=jax.numpy):
     sin, exp = xp.sin, xp.exp
     waves = exp(sin(50 * x)) + sin(60 * exp(y)) + sin(70 * sin(x)) + sin(sin(80 * y))
     return waves - sin(10 * (x + y)) + (x**2 + y**2) / 4
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that fills with the names of the programs compiled."""
+    names = []
+
+    def listen(event, _, fun_name="", **__):
+        if event == "/jax/core/compile/backend_compile_duration":
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

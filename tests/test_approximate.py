@@ -1,4 +1,5 @@
 import math
+import re
 
 import equinox as eqx
 import jax
@@ -360,3 +361,14 @@ class TestInsideATrace:
             traced(jnp.array(0.0))
         with pytest.raises(TypeError, match="must be JAX code"):
             jax.jit(lambda: jc.approximate(lambda x, y: np.sin(x), pad_to=8))()
+
+
+def test_reports_print_their_numbers():
+    build = lambda: jc.approximate(jnp.multiply, pad_to=8, full_output=True)[1]
+    for report in build(), jax.jit(build)():
+        assert re.fullmatch(
+            r"Report\(converged=True, error=[-.\de]+, degree=\(1, 1\), samples=202\)",
+            repr(report),
+        )
+    _, report = jc.fit([0, 1, 0, 1], [0, 0, 1, 1], [0, 1, 1, 0], 0, full_output=True)
+    assert str(report) == "FitReport(residual=0.5, condition=1, smoothing=0)"

@@ -1,4 +1,5 @@
 import io
+import os
 import zipfile
 from pathlib import Path
 
@@ -117,3 +118,40 @@ def test_an_array_header_that_lies(path):
         archive.writestr("coeffs.npy", header.getvalue())
     with pytest.raises(ValueError, match="impossible size"):
         jc.load(path)
+
+
+def test_file_objects(path):
+    p, memory = random_series(0), io.BytesIO()
+    jc.save(memory, p)
+    memory.seek(0)
+    assert eqx.tree_equal(jc.load(memory), p)
+    assert not memory.closed
+    source, sink = os.pipe()
+    with open(sink, "wb") as file:
+        jc.save(file, p)
+    with open(source, "rb") as file:
+        assert eqx.tree_equal(jc.load(file), p)
+    with path.open() as text, pytest.raises(TypeError, match='"rb"'):
+        jc.load(text)
+
+
+@pytest.mark.parametrize("kind", [np.float16, jax.numpy.bfloat16, np.int32])
+def test_other_types_are_saved_without_loss(path, kind):
+    p = jax.tree.map(lambda a: (9 * a).astype(kind), random_series(0))
+    jc.save(path, p)
+    assert (np.asarray(jc.load(path).coeffs) == np.asarray(p.coeffs, float)).all()
+
+
+def test_a_series_that_could_not_be_loaded_is_not_saved(path):
+    before, p = path.read_bytes(), jc.Cheb2([[1]], jax.numpy.array(SKEW))
+    with pytest.raises(ValueError, match="empty"):
+        jc.save(path, jax.tree.map(lambda a: 0 * a, p))
+    assert path.read_bytes() == before
+
+
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="needs named pipes")
+def test_a_named_pipe_is_not_replaced(tmp_path):
+    os.mkfifo(pipe := tmp_path / "pipe")
+    with pytest.raises(ValueError, match="not a regular file"):
+        jc.save(pipe, random_series(0))
+    assert pipe.is_fifo()

@@ -4,6 +4,7 @@ import sys
 import matplotlib
 import numpy as np
 import pytest
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 import jaxcheb2 as jc
@@ -63,3 +64,42 @@ jax.config.update("jax_num_cpu_devices", 2)  # Refused once a backend has starte
         [sys.executable, "-c", code], capture_output=True, text=True
     )
     assert (result.returncode, result.stdout, result.stderr) == (0, "", "")
+
+
+def test_keywords_reach_matplotlib():
+    axes = lambda **options: Figure().add_subplot(**options)
+    (filled,) = jc.plot.contour(
+        P, ax=axes(), levels=[-1, 0, 1], cmap="gray"
+    ).collections
+    assert (filled.levels.tolist(), filled.cmap.name) == ([-1, 0, 1], "gray")
+    for ax in (
+        jc.plot.surface(P, ax=axes(projection="3d"), alpha=0.5, rstride=9, color="red"),
+        jc.plot.coefficients(P, ax=axes(), alpha=0.5, aspect="equal"),
+        jc.plot.error(P, np.add, ax=axes(), alpha=0.5, cmap="gray"),
+        jc.plot.quiver(P.gradient(), ax=axes(), alpha=0.5, scale=3),
+    ):
+        assert [*ax.collections, *ax.images][0].get_alpha() == 0.5
+
+
+@pytest.mark.parametrize("levels", [None, 7, np.linspace(0, 1, 5)])
+def test_contours_have_no_holes_where_a_density_vanishes(dtype, levels):
+    density = jc.approximate(lambda x, y: np.exp(-40 * (x * x + y * y)))
+    for p in density, 1 - density:
+        ax = jc.plot.contour(p, ax=Figure().add_subplot(), levels=levels, cmap="autumn")
+        canvas = FigureCanvasAgg(ax.figure)
+        canvas.draw()
+        (left, low), (right, high) = ax.bbox.padded(-4).get_points().astype(int)
+        blue = np.asarray(canvas.buffer_rgba())[::-1][low:high, left:right, 2]
+        assert blue.max() == 0
+
+
+def test_arrows_on_unequal_sides():
+    domain, sides = ((-2, 2), (-500, 500)), np.array([[4], [1000]])
+    bowl = jc.approximate(lambda x, y: (x / 4) ** 2 + (y / 1000) ** 2, domain)
+    swirl = jc.approximate(lambda x, y: [-y / 250, 250 * x], domain)
+    for field, turn in (bowl.gradient(), 1), (swirl, 1j):
+        (arrows,) = jc.plot.quiver(field, ax=Figure().add_subplot()).collections
+        assert arrows.angles == arrows.scale_units == "xy"
+        place = [1, 1j] @ (arrows.XY.T / sides)
+        seen = [1, 1j] @ (np.array([arrows.U, arrows.V]) / sides) / arrows.scale
+        np.testing.assert_allclose(seen, turn * place / abs(place).max() / 15, 0, 1e-12)

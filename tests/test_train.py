@@ -95,3 +95,82 @@ def test_bad_losses():
         jc.train(p, lambda p: p.coeffs)
     with pytest.raises(ValueError, match="not finite"):
         jc.train(p, lambda p: p(2, 0), optimizer=optax.sgd(0.1), steps=3)
+
+
+def test_lbfgs_stops_once_converged_and_reuses_its_evaluations():
+    calls, target = [], random_series(0, (1, 1))
+
+    def loss(p):
+        jax.debug.callback(lambda: calls.append(1))
+        return 1 + ((p - target).coeffs ** 2).sum()
+
+    p, history = jc.train(0 * target, loss)
+    jax.effects_barrier()
+    close(p.coeffs, target.coeffs, 8)
+    assert history.shape == (1000,)
+    assert (history[10:] == 1).all()
+    assert len(calls) < 80
+    jc.train(p, loss)  # A start at the minimum is no cause for a warning.
+
+
+def test_lbfgs_warns_far_from_convergence(dtype):
+    xs, ys = jc.nodes(24, UNIT)
+    source = -2 * np.pi**2 * np.outer(np.sin(np.pi * xs), np.sin(np.pi * ys))
+
+    def loss(u):
+        edge = u.grid(UNIT[0], ys) ** 2 + u.grid(xs, UNIT[1]).T ** 2
+        return jnp.mean((u.laplacian().grid(xs, ys) - source) ** 2) + edge.mean()
+
+    with pytest.warns(RuntimeWarning, match="not converged"):
+        u, _ = jc.train(jc.Cheb2.zeros(20, UNIT), loss, steps=300)
+    assert abs(u(0.5, 0.5) - 1) > 0.1
+
+
+def test_a_domain_that_drifts_warns():
+    p = jc.Cheb2([[0.0], [1.0]], ((jnp.array(0.0), jnp.array(1.0)), (0, 1)))
+    fit = lambda p: jc.train(
+        p, lambda p: p(0.7, 0) ** 2, optimizer=optax.sgd(0.01), steps=3
+    )
+    with pytest.warns(RuntimeWarning, match=r"domain.*np.asarray\(p.domain\)"):
+        fit(p)
+    assert fit(jc.Cheb2(p.coeffs, np.asarray(p.domain)))[0].domain == UNIT
+
+
+SGD = optax.sgd(0.2)
+ASCENT = optax.chain(optax.contrib.normalize(), optax.sgd(1e-5))
+OPTIMIZERS = {
+    "multi_transform": optax.multi_transform(
+        {"a": SGD}, lambda p: jax.tree.map(lambda _: "a", p)
+    ),
+    "lookahead": optax.lookahead(SGD, 3, 0.5),
+    "sam": optax.contrib.sam(SGD, ASCENT),
+    "opaque sam": optax.contrib.sam(SGD, ASCENT, opaque_mode=True),
+    "sophia": optax.contrib.sophia(
+        optax.cosine_decay_schedule(0.05, 300), b1=0.5, weight_decay=0
+    ),
+    "polyak": optax.polyak_sgd(),
+    "lbfgs, then more": optax.chain(optax.lbfgs(), optax.scale(0.5)),
+}
+
+
+@pytest.mark.parametrize("name", OPTIMIZERS)
+def test_optimizers_with_needs_of_their_own(name):
+    target = jc.Cheb2([[1, 2]])
+    loss = lambda p: ((p - target).coeffs ** 2).sum()
+    p, _ = jc.train(0 * target, loss, optimizer=OPTIMIZERS[name], steps=300)
+    np.testing.assert_allclose(p.coeffs, target.coeffs, 0, 1e-3)
+
+
+def test_labels_that_are_a_series_get_advice():
+    p = jc.Cheb2([[1.0]])
+    optimizer = optax.multi_transform({"a": SGD}, jax.tree.map(lambda _: "a", p))
+    with pytest.raises(TypeError, match="lambda p: labels"):
+        jc.train(p, lambda p: p.mean(), optimizer=optimizer)
+
+
+def test_the_gradient_of_training():
+    loss = lambda a: lambda p: (p.mean() - a) ** 2
+    end = lambda a: jc.train(jc.Cheb2([[0.0]]), loss(a), optimizer=SGD, steps=2)[
+        0
+    ].mean()
+    close(jax.grad(end)(1.0), 1 - 0.6**2, 8)

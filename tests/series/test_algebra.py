@@ -7,7 +7,16 @@ import pytest
 from hypothesis import given
 
 import jaxcheb2 as jc
-from tests.helpers import SKEW, close, random_series, reference, scatter, series, size
+from tests.helpers import (
+    SKEW,
+    UNIT,
+    close,
+    random_series,
+    reference,
+    scatter,
+    series,
+    size,
+)
 
 EXACT = [operator.add, operator.sub, operator.mul]
 
@@ -146,3 +155,20 @@ def test_fifty_rounds_of_multiplying_and_trimming():
 def test_product_rule(p, q):
     expected = p.gradient() * q + p * q.gradient()
     close((p * q).gradient().coeffs, expected.coeffs, 20, size(expected))
+
+
+def test_a_divisor_of_wide_range(dtype):
+    k = 16 if dtype == np.float64 else 10
+    q, (x, y) = jc.approximate(lambda x, y: jnp.cosh(k * x) + y, UNIT), scatter(UNIT)
+    exact = np.cosh(k * x.astype(float)) + y
+    traced = jax.jit(lambda q: jc.compose(jnp.divide, q**0, q, pad_to=128))
+    for p in 1 / q, q**-1, traced(q), jc.approximate(lambda x, y: 1 / q(x, y), UNIT):
+        close(p(x, y), 1 / exact, 16, np.cosh(k))
+    close(jc.compose(jnp.log, q)(x, y), np.log(exact), 16, np.cosh(k))
+
+
+def test_a_kink_in_a_function_of_a_series_is_not_rounding(dtype):
+    x = jc.Cheb2([[0], [1]])
+    for fn in abs, lambda z: 1 + 1e-3 * jnp.sign(z):
+        with pytest.raises(jc.ConvergenceError):
+            jc.compose(fn, x, max_degree=64)

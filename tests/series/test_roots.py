@@ -4,18 +4,15 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxcheb2 as jc
-from tests.helpers import SQUARE, close
+from tests.helpers import SQUARE, close, reference, size
 
 
 def zeros(f, g, domain=SQUARE, **options):
-    # One degree for all, so that they share compiled code.
-    p, q = (jc.approximate(h, domain) for h in (f, g))
-    degree = 24 if max(*p.degree, *q.degree) <= 24 else 64
-    return jc.common_zeros(p.resize(degree), q.resize(degree), **options)
+    return jc.common_zeros(*(jc.approximate(h, domain) for h in (f, g)), **options)
 
 
 def test_circle_and_hyperbola(dtype):
@@ -146,3 +143,43 @@ def test_bad_series():
         jc.common_zeros(x.gradient(), x)
     with pytest.raises(ValueError, match="finite"):
         jc.common_zeros(x, np.nan * x)
+
+
+def test_a_close_pair_in_a_badly_scaled_series(dtype):
+    gap, scale = (2e-5, 1e5) if dtype == np.float64 else (0.04, 1000)
+    found = zeros(lambda x, y: x**2 - gap**2 + scale * y**4, lambda x, y: y)
+    np.testing.assert_allclose(found, [[-gap, 0], [gap, 0]], 0, gap / 60)
+    assert len(zeros(lambda x, y: x**2 + gap**2 + scale * y**4, lambda x, y: y)) == 0
+
+
+@settings(max_examples=40)
+@given(
+    *[st.floats(-0.6, 0.6)] * 2,
+    st.floats(0, np.pi),
+    st.floats(0, 2),
+    st.sampled_from([-1000, -13, 13, 100, 10_000]),
+    st.booleans(),
+)
+def test_planted_pairs(dtype, a, b, angle, power, hump, polynomial):
+    """Zeros with a hump of 13 roundings between them are two, and a near miss is none."""
+    turn, eps = np.exp(1j * angle), float(np.finfo(dtype).eps)
+    z = lambda x, y: (np.array(x) - a + 1j * (y - b)) / turn
+    wall = lambda x, v: 10**power * v**4 * (1 if polynomial else np.exp(x))
+    p = jc.approximate(lambda x, y: z(x, y).real ** 2 + wall(x, z(x, y).imag))
+    p, q = p - min(hump * eps * size(p), 0.1), jc.approximate(lambda x, y: z(x, y).imag)
+    found = np.asarray(jc.common_zeros(p, q), float)
+    assert len(found) == 2 * (hump > 0)
+    if hump > 0:
+        gap = min(hump * eps * size(p), 0.1) ** 0.5
+        np.testing.assert_allclose(np.sort(z(*found.T).real), [-gap, gap], 0.25)
+        for series in p, q:
+            assert np.abs(reference(series, *found.T)).max() <= 4 * eps * size(series)
+
+
+def test_a_cluster_that_cannot_be_resolved_says_where(single):
+    remedies = r"near \(0\.[23].*smaller domain.*float32.*jax_enable_x64"
+    with pytest.warns(RuntimeWarning, match=remedies):
+        zeros(lambda x, y: (x - 0.3) ** 2 + 1000 * y**4, lambda x, y: y)
+    with pytest.raises(ValueError, match=remedies) as caught:
+        zeros(lambda x, y: (x - 0.3) ** 6, lambda x, y: y)
+    assert "multiplicity" in str(caught.value)

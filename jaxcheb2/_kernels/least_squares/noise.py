@@ -31,12 +31,12 @@ class Sizes(NamedTuple):
 
 
 def is_magnified(gain: Float[Array, ""], sizes: Sizes) -> Bool[Array, ""]:
-    """Whether noise, times `gain`, rivals the variation of the data.
+    """Whether noise, times `gain`, exceeds the variation of the data.
 
     With hardly more points than terms the residuals show no noise, but the swing does.
     """
     variation = jnp.maximum(sizes.variation, jnp.finfo(gain.dtype).eps ** 0.5)
-    wild = (gain * sizes.noise > variation / 2) | (sizes.swing > 30 * variation)
+    wild = (gain * sizes.noise > 2 * variation) | (sizes.swing > 30 * variation)
     return (gain > HARMLESS_GAIN) & wild.any()
 
 
