@@ -1,14 +1,15 @@
 """Functions of two variables as Chebyshev series, in JAX."""
 
 from . import plot
-from ._approximate import approximate, compose
+from ._approximate import approximate
 from ._checks import ConvergenceError
-from ._fields import common_zeros, curl, divergence, stack
+from ._compose import compose
 from ._files import load, save
-from ._fit import fit, fit_grid, lagrange
+from ._fitting import fit, fit_grid, lagrange
 from ._interpolate import from_values, interpolate, nodes
 from ._series.cheb1 import Cheb1
 from ._series.cheb2 import Cheb2
+from ._series.fields import common_zeros, curl, divergence, stack
 from ._theory import (
     alias,
     coefficient_bounds,
@@ -16,7 +17,7 @@ from ._theory import (
     error_bound,
     parseval_gap,
 )
-from ._training import train
+from ._train import train
 
 __all__ = [
     "Cheb1",

@@ -3,11 +3,9 @@
 from collections.abc import Callable
 from typing import Any, Literal, TypedDict, Unpack, overload
 
-import jax.numpy as jnp
-
 from ._adaptive import Report, adapt, read_options
-from ._inputs import Degree, precision
-from ._series.cheb2 import Cheb2, require_series
+from ._inputs import Degree
+from ._series.cheb2 import Cheb2
 from ._series.domain import (
     SQUARE,
     Domain,
@@ -94,32 +92,3 @@ def approximate(
     coeffs, report = adapt(f, ends_of(checked), options, strict=not full_output)
     p = Cheb2(coeffs, as_domain(checked, coeffs.dtype), outside=outside)
     return (p, report) if full_output else p
-
-
-def compose(fn: Callable[..., Any], *series: Cheb2, **options: Any) -> Any:
-    """The series of fn(p(x, y), q(x, y), ...), found adaptively.
-
-    Args:
-        fn: A function of the series' values. It may itself be a series.
-        *series: One or more series on the same domain.
-        **options: Any option of [`approximate`][jaxcheb2.approximate].
-
-    Examples:
-        >>> p = jc.approximate(lambda x, y: x + y)
-        >>> print(f"{jc.compose(jnp.exp, p)(0.5, 0.5):.5f}")
-        2.71828
-    """
-    if not series:
-        raise TypeError(
-            "compose needs at least one series, as in jc.compose(jnp.exp, p)."
-        )
-    first = require_series(series[0])
-    series = tuple(first._checked(require_series(p)) for p in series)
-
-    def f(x: Any, y: Any) -> Any:
-        # Clip, as points rounded to a series' precision may fall a hair outside.
-        point = lambda p: (jnp.asarray(z, precision(p.coeffs)) for z in (x, y))
-        return fn(*(p(*point(p), outside="clip") for p in series))
-
-    options.setdefault("outside", first._result(first.coeffs, *series).outside)
-    return approximate(f, first._domain, **options)

@@ -1,5 +1,6 @@
 """Errors that work both outside a trace and inside one, and the size limit."""
 
+import contextlib
 import inspect
 import itertools
 import math
@@ -39,6 +40,11 @@ def traced(*trees: Any) -> bool:
 def in_trace(*trees: Any) -> bool:
     """Whether results computed from these would be traced: under `jit`, all are."""
     return traced(trees) or traced(_ONE())
+
+
+def while_tracing(*inputs: Any) -> contextlib.AbstractContextManager[Any]:
+    """If no input is traced, do the work now, so that its checks leave no callback."""
+    return contextlib.nullcontext() if traced(inputs) else jax.core.eval_context()
 
 
 def namespace(*trees: Any) -> Any:

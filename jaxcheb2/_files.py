@@ -19,12 +19,15 @@ import numpy as np
 
 from ._checks import MAX_ENTRIES, USE_X64, require_room, traced
 from ._inputs import as_array
-from ._series.cheb2 import Cheb2, require_series
+from ._series.base import Series, domain_of, require_series
+from ._series.cheb1 import Cheb1
+from ._series.cheb2 import Cheb2
 from ._series.domain import as_domain, ends_of
 
 File = str | os.PathLike[str] | IO[bytes]
 
-_FORMAT, _VERSION = "jaxcheb2", 1
+_FORMAT, _VERSION = "jaxcheb2", 2
+_KINDS: dict[str, Any] = {"Cheb1": Cheb1, "Cheb2": Cheb2}
 _DTYPES = "float32", "float64", "complex64", "complex128"
 
 # What zipfile and NumPy raise for a damaged archive.
@@ -44,20 +47,22 @@ _DAMAGE = (
 )
 
 
-def _encode(p: Cheb2) -> dict[str, np.ndarray]:
+def _encode(p: Series) -> dict[str, np.ndarray]:
     # A file that could not be loaded is not written, whatever a tree map made of p.
-    require_room(p.degree, p.shape)
-    coeffs, domain = np.asarray(p.coeffs), np.asarray(ends_of(p._domain), np.float64)
+    require_room(tuple(n - 1 for n in p.coeffs.shape[len(p.shape) :]), p.shape)
+    coeffs, domain = np.asarray(p.coeffs), np.asarray(ends_of(domain_of(p)), np.float64)
     if coeffs.dtype.name not in _DTYPES:
         coeffs = np.asarray(as_array(coeffs, "coeffs"))
-    as_domain(domain, coeffs.dtype)
+    as_domain(domain if len(domain) == 2 else domain[0], coeffs.dtype, len(domain))
     arrays = {
         "format": np.array(_FORMAT),
-        "version": np.array(_VERSION, np.int64),
+        "version": np.array(1, np.int64),
         "domain": domain,
         "outside": np.array(p.outside),
         "shape": np.array(coeffs.shape, np.int64),
     }
+    if isinstance(p, Cheb1):  # Version 1, which more releases can read, has no kind.
+        arrays |= {"version": np.array(2, np.int64), "kind": np.array("Cheb1")}
     flat = coeffs.ravel()
     # Go by the bits, so that -0.0 is kept.
     indices = np.flatnonzero(
@@ -68,7 +73,7 @@ def _encode(p: Cheb2) -> dict[str, np.ndarray]:
     return arrays | {"coeffs": coeffs}
 
 
-def save(path: File, p: Cheb2) -> None:
+def save(path: File, p: Cheb2 | Cheb1) -> None:
     """Write a series to a `.npz` file, at exactly that path, or to a binary file object.
 
     The coefficients are kept bit for bit, with the domain and the `outside` mode. Half
@@ -80,7 +85,7 @@ def save(path: File, p: Cheb2) -> None:
         >>> jc.load("surrogate.npz")
         Cheb2(degree=(0, 1), domain=((0.0, 1.0), (0.0, 5.0)), dtype=float64)
     """
-    if isinstance(path, Cheb2):
+    if isinstance(path, Series):
         raise TypeError("The path comes first: write jc.save(path, p).")
     if traced(require_series(p)):
         raise TypeError(
@@ -178,8 +183,12 @@ def _read_coeffs(archive: zipfile.ZipFile) -> np.ndarray:
     return coeffs
 
 
-def _decode(archive: zipfile.ZipFile) -> tuple[np.ndarray, np.ndarray, str] | int:
-    """(coeffs, domain, outside), or the file's version if it is too new."""
+class _NewerError(Exception):
+    """The file is whole, but holds what only a later release can read."""
+
+
+def _decode(archive: zipfile.ZipFile) -> tuple[Any, np.ndarray, np.ndarray, str]:
+    """The class, coefficients, domain and `outside` mode."""
     if (
         "format.npy" not in archive.namelist()
         or _read(archive, "format", "U", 1).item() != _FORMAT
@@ -187,14 +196,20 @@ def _decode(archive: zipfile.ZipFile) -> tuple[np.ndarray, np.ndarray, str] | in
         raise ValueError("it was not written by jaxcheb2")
     version = _read(archive, "version", "iu", 1).item()
     if version > _VERSION:
-        return version
+        raise _NewerError(
+            f"the newer format version {version}, and this release reads up to {_VERSION}"
+        )
     if version < 1:
         raise ValueError(f"there is no version {version}")
-    return (
-        _read_coeffs(archive),
-        _read(archive, "domain", "f", 4),
-        _read(archive, "outside", "U", 1).item(),
-    )
+    kind = _read(archive, "kind", "U", 1).item() if version > 1 else "Cheb2"
+    if kind not in _KINDS:
+        raise _NewerError(f"a series of the kind {kind!r}, which this release lacks")
+    coeffs, domain = _read_coeffs(archive), _read(archive, "domain", "f", 4)
+    axes = 1 if kind == "Cheb1" else 2
+    if domain.shape != (axes, 2):
+        raise ValueError(f"its domain is not that of a {kind}")
+    outside = _read(archive, "outside", "U", 1).item()
+    return _KINDS[kind], coeffs, domain[0] if axes == 1 else domain, outside
 
 
 @contextlib.contextmanager
@@ -207,8 +222,8 @@ def _opened(path: Any) -> Iterator[IO[bytes]]:
         yield file if seekable else io.BytesIO(file.read())
 
 
-def load(path: File) -> Cheb2:
-    """Read a series that [`save`][jaxcheb2.save] wrote, from a path or a file object.
+def load(path: File) -> Any:
+    """Read the `Cheb2` or `Cheb1` that [`save`][jaxcheb2.save] wrote, from a path or a file object.
 
     The domain comes back as plain numbers. Loading float64 while it is not enabled
     rounds to float32, with a warning.
@@ -219,22 +234,18 @@ def load(path: File) -> Cheb2:
     with _opened(path) as file:
         try:
             with zipfile.ZipFile(file) as archive:
-                content = _decode(archive)
+                kind, coeffs, domain, outside = _decode(archive)
+        except _NewerError as error:
+            raise ValueError(f"{path} has {error}. Upgrade jaxcheb2.") from None
         except _DAMAGE as error:
             raise ValueError(
                 f"{path} is truncated, damaged or not a jaxcheb2 file: {error}. "
                 "Restore it from a copy, or save the series again."
             ) from error
-    if isinstance(content, int):
-        raise ValueError(
-            f"{path} has the newer format version {content}, and this release reads up "
-            f"to {_VERSION}. Upgrade jaxcheb2."
-        )
-    coeffs, domain, outside = content
     if jax.dtypes.canonicalize_dtype(coeffs.dtype) != coeffs.dtype:
         warnings.warn(
             f"{path} holds {coeffs.dtype}, and precision is lost in loading it as "
             f"single. To keep it, {USE_X64}.",
             stacklevel=2,
         )
-    return Cheb2(coeffs, domain, outside=outside)  # pyright: ignore[reportArgumentType]
+    return kind(coeffs, domain, outside=outside)

@@ -6,14 +6,14 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ._adaptive import tabulate
 from ._checks import require_room, traced
 from ._compile import kernel
 from ._inputs import Degree, as_array, as_degree, default_float
 from ._kernels import rectangle
-from ._kernels.algebra import degree_of
 from ._kernels.transform import to_coeffs
 from ._labels import as_table
+from ._ladder import degree_of, to_device
+from ._sampling import tabulate
 from ._series.cheb2 import Cheb2
 from ._series.domain import SQUARE, Outside, Rectangle, as_domain, as_outside, ends_of
 
@@ -33,7 +33,7 @@ def nodes(
     n, m = as_degree(degree)
     require_room((n + m,))
     x, y = rectangle.nodes((n, m), ends_of(as_domain(domain)))
-    return jnp.asarray(x, default_float()), jnp.asarray(y, default_float())
+    return to_device((x.astype(default_float()), y.astype(default_float())))
 
 
 @kernel()

@@ -9,14 +9,15 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from ._adaptive import Program, require_faithful, tabulate
 from ._checks import require, require_room
 from ._compile import kernel, promoting
 from ._inputs import Degree, as_count, as_degree, as_real
 from ._kernels import transform
-from ._kernels.algebra import degree_of
 from ._kernels.rectangle import nodes
-from ._series.cheb2 import Cheb2, require_series
+from ._ladder import degree_of
+from ._sampling import Program, require_faithful, tabulate
+from ._series.base import domain_of, matrix, rebuilt, rectangle, require_series
+from ._series.cheb2 import Cheb2
 from ._series.domain import ends_of
 
 
@@ -39,7 +40,7 @@ def _gap(values: Array, coeffs: Array) -> Float[Array, "*out"]:
 
 def values_like(f: Callable[..., Any], p: Cheb2, degree: tuple[int, int]) -> Array:
     """f on a Chebyshev grid of p's domain, if it has p's outputs."""
-    values = tabulate(f, degree, ends_of(p._domain))
+    values = tabulate(f, degree, ends_of(domain_of(p)))
     if values.shape[:-2] != p.shape:
         raise ValueError(
             f"f returns shape {values.shape[:-2]} but the series has shape {p.shape}. "
@@ -61,8 +62,8 @@ def parseval_gap(f: Callable[..., Any], p: Cheb2) -> Float[Array, "*out"]:
         >>> print(f"{jc.parseval_gap(f, jc.approximate(f).resize(4)):.3e}")
         3.972e-10
     """
-    n, m = (max(2 * degree, 512) for degree in require_series(p).degree)
-    return _gap(values_like(f, p, (n, m)), p._working)
+    n, m = (max(2 * degree, 512) for degree in require_series(p, Cheb2).degree)
+    return _gap(values_like(f, p, (n, m)), matrix(p))
 
 
 def _bound(value: ArrayLike, name: str) -> Float[Array, "..."]:
@@ -138,8 +139,8 @@ def alias(p: Cheb2, degree: Degree) -> Cheb2:
         [[0. 0. 1. 0. 0.]]
     """
     n, m = as_degree(degree)
-    require_room((n, m), require_series(p).shape)
-    return p._with(transform.alias(transform.alias(p._working, n, -2), m, -1))
+    require_room((n, m), require_series(p, Cheb2).shape)
+    return rebuilt(p, transform.alias(transform.alias(matrix(p), n, -2), m, -1))
 
 
 @kernel()
@@ -168,8 +169,8 @@ def compare_derivatives(
         >>> print(errors[1, 1] < 1e-11)
         True
     """
-    n, m = (2 * degree + 16 for degree in require_series(p).degree)
-    x, y = nodes((n, m), p._ends)
+    n, m = (2 * degree + 16 for degree in require_series(p, Cheb2).degree)
+    x, y = nodes((n, m), rectangle(p))
 
     try:
         program = Program(f)
@@ -177,7 +178,7 @@ def compare_derivatives(
         raise TypeError(
             "Autodiff needs f to be JAX code. Write it with jax.numpy."
         ) from error
-    require_faithful(f, program, ends_of(p._domain))
+    require_faithful(f, program, ends_of(domain_of(p)))
     errors = {}
     for total in range(as_count(order, "order") + 1):
         for j in range(total + 1):

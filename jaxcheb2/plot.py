@@ -13,14 +13,16 @@ from typing import Any
 
 import numpy as np
 
-from ._fields import curl
 from ._inputs import precision
 from ._kernels.rectangle import nodes
-from ._series.cheb2 import Cheb2, require_series
+from ._series.base import Series, domain_of, require_series
+from ._series.cheb1 import Cheb1
+from ._series.cheb2 import Cheb2
 from ._series.domain import ends_of
+from ._series.fields import curl
 from ._theory import values_like
 
-__all__ = ["coefficients", "contour", "error", "quiver", "surface"]
+__all__ = ["coefficients", "contour", "error", "line", "quiver", "surface"]
 
 
 def _axes(ax: Any, projection: str | None = None) -> Any:
@@ -38,7 +40,7 @@ def _axes(ax: Any, projection: str | None = None) -> Any:
 
 
 def _require(p: Cheb2, shape: tuple[int, ...] = (), real: bool = True) -> None:
-    if require_series(p).shape != shape:
+    if require_series(p, Cheb2).shape != shape:
         remedy = (
             "Make one with jc.stack or p.gradient()."
             if shape
@@ -47,7 +49,12 @@ def _require(p: Cheb2, shape: tuple[int, ...] = (), real: bool = True) -> None:
         raise ValueError(
             f"This plot needs a series of shape {shape}, not {p.shape}. {remedy}"
         )
-    if real and p.coeffs.dtype.kind == "c":
+    if real:
+        _require_real(p)
+
+
+def _require_real(p: Series) -> None:
+    if p.coeffs.dtype.kind == "c":
         raise TypeError("This plot needs a real series. Take p.real or p.imag first.")
 
 
@@ -57,9 +64,11 @@ def _table(
     """x, y and the values, equispaced, with y down the rows as in matplotlib."""
     x, y = (
         np.linspace(ends[0], ends[1], int(np.clip(per_degree * degree, least, most)))
-        for ends, degree in zip(np.asarray(ends_of(p._domain)), p.degree, strict=True)
+        for ends, degree in zip(
+            np.asarray(ends_of(domain_of(p))), p.degree, strict=True
+        )
     )
-    return *np.meshgrid(x, y), np.asarray(p.grid(x, y, outside="clip").mT)
+    return *np.meshgrid(x, y), np.asarray(p.grid(x, y, outside="clip")).mT
 
 
 def _contour_data(p: Cheb2, values: np.ndarray, levels: Any) -> tuple[np.ndarray, Any]:
@@ -142,7 +151,9 @@ def contour(p: Cheb2, *, ax: Any = None, **style: Any) -> Any:
 
 def coefficients(p: Cheb2, *, ax: Any = None, **style: Any) -> Any:
     """Draw log₁₀ of the coefficients' size, the largest of any output, unless 0."""
-    sizes = np.abs(require_series(p).coeffs).reshape(-1, *p.coeffs.shape[-2:]).max(0)
+    sizes = (
+        np.abs(require_series(p, Cheb2).coeffs).reshape(-1, *p.coeffs.shape[-2:]).max(0)
+    )
     ax = _axes(ax)
     defaults = {"origin": "lower", "aspect": "auto", "interpolation": "nearest"}
     image = ax.imshow(_log_size(sizes).T, **defaults | style)
@@ -156,7 +167,7 @@ def error(p: Cheb2, f: Callable[..., Any], *, ax: Any = None, **style: Any) -> A
     """Draw log₁₀ |p - f| for a scalar series. f is as for `approximate`."""
     _require(p, real=False)
     n, m = (int(np.clip(3 * degree + 1, 101, 601)) for degree in p.degree)
-    x, y = nodes((n, m), ends_of(p._domain))
+    x, y = nodes((n, m), ends_of(domain_of(p)))
     values = np.asarray(values_like(f, p, (n, m)))
     # Errors below one rounding of f's scale are noise, and would stretch the colours.
     info = np.finfo(precision(p.coeffs))
@@ -168,6 +179,16 @@ def error(p: Cheb2, f: Callable[..., Any], *, ax: Any = None, **style: Any) -> A
     defaults = {"shading": "nearest", "cmap": "magma", "rasterized": True}
     mesh = ax.pcolormesh(x, y, _log_size(errors).T, **defaults | style)
     ax.figure.colorbar(mesh, ax=ax, label="log₁₀ |p − f|")
+    return ax
+
+
+def line(p: Cheb1, *, ax: Any = None, **style: Any) -> Any:
+    """Draw a real series of one variable, with a curve for each output."""
+    _require_real(require_series(p, Cheb1))
+    x = np.linspace(*np.asarray(p.domain, float), int(np.clip(8 * p.degree, 400, 8000)))
+    ax = _axes(ax)
+    ax.plot(x, np.asarray(p(x, outside="clip")).reshape(-1, len(x)).T, **style)
+    ax.set_ylabel("p(x)")
     return ax
 
 

@@ -239,7 +239,9 @@ def tour():
         jc.fit_grid(XS, YS, np.ones((6, 5)), 2),
         jc.lagrange([0, 1], [0, 1], np.eye(2)),
     )
-    yield jc.train(jc.Cheb2.zeros(1, SKEW), lambda p: (p(x, y) - 1).var() + p(1, 1) ** 2, steps=60)
+    yield jc.train(
+        jc.Cheb2.zeros(1, SKEW), lambda p: (p(x, y) - 1).var() + p(1, 1) ** 2, steps=60
+    )
     yield jax.grad(lambda t: jc.approximate(wave(t), pad_to=20).norm())(0.5)
     yield jax.grad(lambda t: jc.fit(t * x, y, x, 1)(1, 1) + line(t).maximum().value)(
         0.5

@@ -2,16 +2,6 @@
 
 from .construct import Report, adapt
 from .division import quotient
-from .options import read_options
-from .program import Program
-from .sampling import require_faithful, tabulate
+from .options import Options, read_options
 
-__all__ = [
-    "Program",
-    "Report",
-    "adapt",
-    "quotient",
-    "read_options",
-    "require_faithful",
-    "tabulate",
-]
+__all__ = ["Options", "Report", "adapt", "quotient", "read_options"]

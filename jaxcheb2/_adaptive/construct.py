@@ -14,12 +14,12 @@ from .._checks import ConvergenceError, in_trace, require, require_room, traced
 from .._inputs import default_float
 from .._kernels.rectangle import nodes
 from .._kernels.sharding import automatically
-from .._kernels.transform import resize, to_coeffs
+from .._kernels.transform import to_coeffs
+from .._ladder import resize, to_device
+from .._sampling import Program, Sampler, require_faithful, trace
 from .._show import show_fields
 from . import eager, staged
 from .options import Options, unresolvable
-from .program import Program
-from .sampling import Sampler, require_faithful, trace
 from .tangents import Inputs, derivatives_resolved
 
 
@@ -30,13 +30,14 @@ class Report(eqx.Module):
         converged: Whether the series met its tolerance, or the rounding error of f.
             Under differentiation, `pad_to` must be enough for the derivatives too.
         error: An estimate of the largest absolute error, over all outputs.
-        degree: The degree (n, m) that was needed, without any padding.
+        degree: The degree (n, m) that was needed, without any padding. For a
+            `Cheb1` it is one number.
         samples: The number of points at which f was sampled.
     """
 
     converged: bool | Bool[Array, ""]
     error: float | Float[Array, ""]
-    degree: tuple[int, int] | tuple[Int[Array, ""], Int[Array, ""]]
+    degree: Any
     samples: int | Int[Array, ""]
 
     def __repr__(self) -> str:
@@ -49,13 +50,11 @@ def _run_eagerly(
     with Sampler(f, program, options.progress) as sample:
         verdict = eager.refine(sample, np.asarray(ends, float), options)
     n, m = verdict.degree.tolist()
-    # Cut on the host, where a new shape compiles nothing.
-    rows, columns = options.limit if options.padded else (n, m)
-    kept = verdict.coeffs[..., : n + 1, : m + 1]
-    coeffs = np.zeros((*kept.shape[:-2], rows + 1, columns + 1), kept.dtype)
-    coeffs[..., : n + 1, : m + 1] = kept
+    coeffs = resize(
+        resize(verdict.coeffs, (n, m)), options.limit if options.padded else (n, m)
+    )
     report = Report(bool(verdict.passed), float(verdict.error), (n, m), sample.count)
-    return jax.device_put(coeffs), report
+    return coeffs, report
 
 
 @eqx.filter_custom_jvp
@@ -66,7 +65,7 @@ def _run_padded(
     if not in_trace(inputs):  # As under `grad` without `jit`.
         known = program.with_consts(inputs[0])
         coeffs, report = _run_eagerly(known, known, inputs[1], options)
-        return coeffs, *jax.tree.map(jnp.asarray, (report, True))
+        return to_device((coeffs, report, True))
     refine = lambda c, ends: staged.refine(program.with_consts(c), ends, options)
     verdict, samples, finite = automatically(refine)(*inputs)
     n, m = verdict.degree

@@ -2,31 +2,44 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Inexact
+from jaxtyping import Array, Bool, Inexact
 
-from .._checks import USE_X64, ConvergenceError, in_trace, require, traced
-from .._compile import kernel
-from .._kernels.algebra import degree_of
+from .._checks import USE_X64, ConvergenceError, in_trace, namespace, require, traced
+from .._kernels.algebra import common_degree
 from .._kernels.jets import at
-from .._kernels.transform import to_values
+from .._kernels.transform import fast_grid, to_values
+from .._ladder import degree_of, glue, laddered, padded, resize, to_device
+from .._sampling import Program
 from .construct import adapt
 from .options import read_options
-from .program import Program
 
 _WITH_OPTIONS = "jc.compose(jnp.divide, p, q, ...)"
 
 
-@kernel()
+@glue()
 def _divide(a: Array, b: Array) -> Array:
-    return jnp.divide(*jnp.broadcast_arrays(a, b))
+    a, b = namespace(a, b).broadcast_arrays(a, b)
+    return a / b
+
+
+@laddered()
+def _vanishes(coeffs: Inexact[Array, "*out n m"]) -> Bool[Array, ""]:
+    """Whether any output's samples change their sign, or come within rounding of zero."""
+    n, m = degree_of(coeffs)
+    values = to_values(coeffs, fast_grid(2 * n + 16, 2 * m + 16))
+    least = lambda a: a.min((-2, -1))
+    touches = least(abs(values)) <= jnp.finfo(values.dtype).eps * -least(-abs(values))
+    crosses = not jnp.iscomplexobj(values) and (least(values) < 0) & (
+        least(-values) < 0
+    )
+    return (touches | crosses).any()
 
 
 def quotient(
     a: Inexact[Array, "*#out _ _"], b: Inexact[Array, "*#out _ _"]
 ) -> Inexact[Array, "*out n m"]:
     """a / b: exact if b is constant, and otherwise adaptive."""
-    n, m = degree_of(b)
-    if n == m == 0:
+    if degree_of(b) == (0, 0):
         zero = ((b if traced(b) else np.asarray(b)) == 0).any()
         return _divide(
             require(a, zero, "Division by zero. The divisor must not vanish."), b
@@ -36,18 +49,14 @@ def quotient(
             "Inside jit, grad or vmap, division by a series needs a fixed degree. "
             f"Write {_WITH_OPTIONS} with pad_to=degree."
         )
-    values = np.asarray(to_values(b, (2 * n + 16, 2 * m + 16)))
-    size = np.abs(values)
-    vanishes = size.min((-2, -1)) <= np.finfo(b.dtype).eps * size.max((-2, -1))
-    if np.isrealobj(values):
-        vanishes |= (values.min((-2, -1)) < 0) & (values.max((-2, -1)) > 0)
     precise = f", or {USE_X64}" if np.finfo(b.dtype).bits < 64 else ""
-    if vanishes.any():
+    if _vanishes(b):
         raise ValueError(
             "The divisor crosses or touches zero, to within its rounding error, so the "
             f"quotient has no series. Restrict both to where it does not{precise}."
         )
-    f = Program(lambda u, v: _divide(at(a, u, v), at(b, u, v)))
+    top, bottom = (to_device(padded(c)) for c in (a, b))
+    f = Program(lambda u, v: _divide(at(top, u, v), at(bottom, u, v)))
     square = np.array([[-1.0, 1.0], [-1.0, 1.0]])
     coeffs, report = adapt(f, square, read_options(), strict=False)  # pyright: ignore[reportArgumentType]
     if not report.converged:
@@ -57,4 +66,11 @@ def quotient(
             f"Restrict both to where it does not, or write {_WITH_OPTIONS} with a "
             f"looser rtol{precise}."
         )
-    return coeffs
+    # Along an axis on which neither varies, any further terms are rounding errors.
+    return resize(
+        coeffs,
+        tuple(
+            n if varies else 0
+            for n, varies in zip(degree_of(coeffs), common_degree(a, b), strict=True)
+        ),
+    )

@@ -11,10 +11,11 @@ from .._checks import has_room
 from .._inputs import default_float, precision
 from .._kernels.interval import from_unit
 from .._kernels.rectangle import nodes
+from .._ladder import MOST_OUTPUTS, RUNGS
+from .._sampling import TILE, Sampler
 from .options import Options
-from .sampling import Sampler
 from .scatter import scatter
-from .survey import PROBES, SMALL_BUFFER, survey
+from .survey import PROBES, survey
 from .verdict import Verdict, conclude
 
 
@@ -39,14 +40,20 @@ def _doubled(
     return merged
 
 
-def _buffer(values: np.ndarray, grid: Int[np.ndarray, " 2"]) -> np.ndarray:
+def _buffer(values: np.ndarray, grid: Int[np.ndarray, " 2"]) -> tuple[np.ndarray, bool]:
+    """The samples, spread over the ladder's first rung at least, with zeros between.
+
+    Also whether that is the buffer which all coarse grids share, with its compiled code.
+    """
     values = values.reshape(-1, *values.shape[-2:])
-    if grid.min() >= SMALL_BUFFER:
-        return values
-    n, m = np.maximum(grid, SMALL_BUFFER)
+    least = RUNGS[0] if len(values) <= MOST_OUTPUTS else TILE - 1
+    n, m = np.maximum(grid, least).tolist()
+    shared = n == m == RUNGS[0]
+    if grid.min() >= least:
+        return values, shared
     buffer = np.zeros((len(values), n + 1, m + 1), values.dtype)
     buffer[:, :: n // grid[0], :: m // grid[1]] = values
-    return buffer
+    return buffer, shared
 
 
 def refine(
@@ -58,6 +65,7 @@ def refine(
     noise = scatter(sample.program, sample, ends)
     if noise is None:
         noise = np.zeros(math.prod(shape), precision(values))
+    box = ends.astype(default_float())
     top, limit = np.array([options.top, options.limit], np.int32)
 
     def possible(wanted: Any, grid: np.ndarray) -> Bool[np.ndarray, " 2"]:
@@ -66,16 +74,16 @@ def refine(
 
     while True:
         grid = np.array(values.shape[-2:], np.int32) - 1
-        rtol, atol = options.tolerances(values.dtype)
-        buffer = _buffer(values, grid)
-        found = survey(
-            buffer, grid, top, ends.astype(default_float()), rtol, atol, noise
-        )
+        tolerances = np.array(options.tolerances(values.dtype), precision(values))
+        buffer, shared = _buffer(values, grid)
+        found = survey(buffer, grid, top, box, tolerances, noise, shared)
         axes = possible(~np.asarray(found.resolved), grid)
         if not axes.any():
             probes = from_unit(np.asarray(found.probes, float), ends[:, None])
             probed = sample(*probes).reshape(len(buffer), PROBES, PROBES)
-            verdict = conclude(buffer, grid, found, probed, limit, atol)
+            verdict = conclude(
+                buffer, grid, found, probed, limit, tolerances[1], shared
+            )
             axes = possible(verdict.refine, grid)
             if not axes.any():
                 verdict = jax.tree.map(np.asarray, verdict)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from .._checks import USE_X64, require_room
 from .._inputs import Degree, as_degree, as_tolerance
 
-_FIRST, _LEAST, _DEFAULT_LIMIT, _MOST = 32, 8, 4096, 2**16
+_FIRST, _LEAST, DEFAULT_LIMIT, _MOST = 32, 8, 4096, 2**16
 
 # The default rtol, in units of eps. Less keeps coefficients that are only rounding.
 _DEFAULT_RTOL = 16
@@ -64,7 +64,7 @@ def read_options(
     }
     if len(limits) == 2:
         raise ValueError("pad_to is itself the degree limit. Leave out max_degree.")
-    name, (n, m) = limits.popitem() if limits else ("max_degree", (_DEFAULT_LIMIT,) * 2)
+    name, (n, m) = limits.popitem() if limits else ("max_degree", (DEFAULT_LIMIT,) * 2)
     if max(n, m) > _MOST:
         raise ValueError(
             f"{name}={(n, m)} is too large for memory: the limit is {_MOST:,} an axis. "

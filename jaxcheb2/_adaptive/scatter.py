@@ -13,8 +13,7 @@ from jaxtyping import Array, Float
 from .._checks import namespace
 from .._inputs import default_float
 from .._kernels.interval import from_unit
-from .program import Program
-from .sampling import TILE
+from .._sampling import TILE, Program
 
 # Irregular, so that none of them is on a jump.
 _PLACES = -np.cos(np.pi * (np.arange(TILE) + np.array([[0.38], [0.57]])) / TILE)

@@ -13,9 +13,8 @@ from .._compile import promoting
 from .._inputs import precision
 from .._kernels.interval import from_unit
 from .._kernels.rectangle import nodes
+from .._sampling import TILE, Program
 from .options import Options
-from .program import Program
-from .sampling import TILE
 from .scatter import scatter
 from .survey import PROBES, survey
 from .verdict import Verdict, conclude
@@ -82,7 +81,8 @@ def refine(
     """Refine as the eager loop does. Returns (verdict, samples, f was finite)."""
     k, top = math.prod(program.shape), np.array(options.top, np.int32)
     f = lambda x, y: program.grid(x, y).reshape(k, len(x), len(y))
-    rtol, atol = options.tolerances(program.dtype)
+    tolerances = np.array(options.tolerances(program.dtype), precision(program))
+    atol = tolerances[1]
     noise = scatter(program, f, ends)
     measured = 0 if noise is None else 3 * TILE**2
     if noise is None:
@@ -94,7 +94,7 @@ def refine(
 
     def until_resolved(carry: tuple[_State, Any]) -> tuple[_State, Any]:
         state = _sample(carry[0], f, ends)
-        found = survey(state.values, state.have, top, ends, rtol, atol, noise)
+        found = survey(state.values, state.have, top, ends, tolerances, noise)
         return doubling(state, ~found.resolved), found
 
     def until_passed(carry: tuple[_State, Any]) -> tuple[_State, Any]:
@@ -110,7 +110,7 @@ def refine(
 
     values = jnp.zeros((k, *(top + 1)), program.dtype)
     first, limit = (jnp.array(a, np.int32) for a in (options.first, options.limit))
-    blank = zeros_like_result(survey, values, first, top, ends, rtol, atol, noise)
+    blank = zeros_like_result(survey, values, first, top, ends, tolerances, noise)
     probed = jnp.zeros((k, PROBES, PROBES), program.dtype)
     verdict = zeros_like_result(conclude, values, first, blank, probed, limit, atol)
     state = _State(values, 0 * first, first, jnp.int32(measured), jnp.bool(True))

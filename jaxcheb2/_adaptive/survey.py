@@ -1,11 +1,11 @@
-"""Judge a grid of samples: is f resolved, and at what degree?
+"""Judge a grid of samples: is f resolved along each axis, and at what degree?
 
-Samples lie in a buffer whose degrees are multiples of the grid's, with zeros between
-them. Its transform is the coarse grid's, up to a factor, so one compiled shape serves
-every grid that fits. Constants marked empirical were set on the tests' gallery.
+An axis is resolved if the tail of its coefficients is only rounding, or is within the
+tolerance. Each of those tests is a function below. Sizes are relative to the largest
+|f|, and there is one for each of k outputs. The constants are empirical: they were set
+on the tests' gallery.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -15,174 +15,205 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._compile import kernel
 from .._kernels.algebra import needed_degree
-from .._kernels.basis import einsum
 from .._kernels.interval import half_width
-from .._kernels.transform import coeffs_along, resize, values_along
+from .._kernels.transform import values_along
+from .spectrum import Spectrum, in_tail, on_half_if_possible, spectra
+
+# No relative error above this is put down to rounding, however steep f is.
+WORST_NOISE = 2.0**-8
 
 # Where f is checked off the grid: at fixed angles, over π, that no grid contains, and
 # at these offsets, in grid steps, from the place where the series looks worst.
-_FIXED = np.array(
+_FIXED_ANGLES = np.array(
     [
         [0.1079, 0.2883, 0.4331, 0.5402, 0.6589, 0.8096],
         [0.1721, 0.3294, 0.4707, 0.5902, 0.7261, 0.9189],
     ]
 )
 _OFFSETS = -1.43, -0.46, 0.53, 1.58
-PROBES = 1 + len(_OFFSETS) + _FIXED.shape[1]
+PROBES = 1 + len(_OFFSETS) + _FIXED_ANGLES.shape[1]
 
-
-# Outside a trace, grids up to this degree share one buffer, and so its compiled code.
-SMALL_BUFFER = 64
-
-# No relative error above this is put down to rounding, however steep f is.
-WORST_NOISE = 2.0**-8
+Sizes = Float[Array, " k"]
+Flags = Bool[Array, " k"]
 
 
 class Survey(NamedTuple):
-    """What the samples say. Axis 2 is (x, y); axis k lists the outputs."""
+    """What the samples say. An axis of length 2 is (x, y)."""
 
     resolved: Bool[Array, " 2"]
     degree: Int[Array, " 2"]
     probes: Float[Array, "2 probes"]  # The first of each axis is on the grid.
     blur: Float[Array, " 2"]  # The rounding error of a point, on [-1, 1].
-    scale: Float[Array, " k"]  # The largest |f|.
-    dropped: Float[Array, " k"]  # A bound on what truncating to `degree` loses.
-    allowance: Float[Array, " k"]  # The error that the tolerance and rounding excuse.
+    scale: Sizes  # The largest |f|. This and the next two are absolute.
+    dropped: Sizes  # A bound on what truncating to `degree` loses.
+    allowance: Sizes  # The error that the tolerance and rounding explain.
 
 
-class _Spectrum(NamedTuple):
-    """The 1-D coefficients of all the grid's lines in one direction, summarised."""
+class _Tail(NamedTuple):
+    """The end of one axis's coefficients."""
 
-    profile: Float[Array, "k n"]  # Each degree's largest coefficient on any line.
-    slope: Float[Array, " k"]  # The largest root mean square of df/d(arccos u).
-    worst: Inexact[Array, "k n"]  # The line whose last coefficients are largest.
-    place: Float[Array, " k"]  # That line's angle across the grid, over π.
-
-
-def unstuff(size: int, n: Array, dtype: np.dtype) -> Float[Array, " size"]:
-    """The factors from the buffer's coefficients to those of its grid of degree n."""
-    k, stride = jnp.arange(size), ((size - 1) // n).astype(dtype)
-    return jnp.where(k < n, stride, jnp.where(k == n, jnp.maximum(stride / 2, 1), 0))
+    total: Sizes  # The sum of the tail, on the worst line.
+    largest: Sizes  # Its largest entry, on any line.
+    upper: Sizes  # The largest entry in the upper half of the degrees.
+    ripple: Float[Array, "k n"]  # What that upper half adds to the worst line's values.
+    length: Float[Array, ""]  # The grid's degree, over that of the usual first grid.
+    is_final: Bool[Array, ""]  # Whether no finer grid is allowed.
 
 
-def in_tail(size: int, n: Array) -> Bool[Array, " size"]:
-    """Mark the last coefficients of the grid of degree n, and any beyond."""
-    return jnp.arange(size) > n - jnp.maximum(n // 16, 4)
+class _Axis(NamedTuple):
+    """The judgement of one axis."""
+
+    resolved: Bool[Array, ""]
+    degree: Int[Array, ""]
+    dropped: Sizes
+    plateau: Sizes  # The sum of the tail, if that is only rounding.
+    along: Float[Array, " offsets"]  # The angles, over π, about the worst place.
+    across: Float[Array, ""]
 
 
-def _spectrum(values: Inexact[Array, "k lines size"], n: Array, pad: int) -> _Spectrum:
-    _, lines, size = values.shape
-    real = jnp.finfo(values.dtype).dtype
-    coeffs = coeffs_along(values, -1) * unstuff(size, n, real)[None, None]
-    line = einsum("kln,n->kl", abs(coeffs), in_tail(size, n).astype(real)).argmax(1)
-    slopes = einsum("kln,n->kl", abs(coeffs) ** 2, jnp.arange(size, dtype=real) ** 2)
-    return _Spectrum(
-        resize(abs(coeffs).max(1), (pad,)),
-        jnp.sqrt(slopes.max(1) / 2),
-        resize(coeffs[jnp.arange(len(coeffs)), line], (pad,)),
-        line.astype(real) / (lines - 1),
+def _tail(spectrum: Spectrum, n: Array, top: Array) -> _Tail:
+    size = spectrum.profile.shape[1]
+    upper, tail = (2 * jnp.arange(size) > n)[None], in_tail(size, n)[None]
+    return _Tail(
+        total=(abs(spectrum.worst) * tail).sum(1),
+        largest=(spectrum.profile * tail).max(1),
+        upper=(spectrum.profile * upper).max(1),
+        ripple=abs(values_along(spectrum.worst * upper, 1)),
+        length=n.astype(spectrum.profile.dtype) / 32,
+        is_final=n == top,
     )
 
 
-def _spectra(values: Inexact[Array, "k n m"], grid: Int[Array, " 2"]) -> _Spectrum:
-    """The spectra in x and in y, stacked."""
-    spectrum = functools.partial(_spectrum, pad=max(values.shape[1:]) - 1)
-    if values.shape[1] == values.shape[2] == SMALL_BUFFER + 1:
-        # One batch compiles sooner than two. On larger grids it would cost memory.
-        return jax.vmap(spectrum)(jnp.stack([values.mT, values]), grid)
-    both = spectrum(values.mT, grid[0]), spectrum(values, grid[1])
-    return jax.tree.map(lambda *parts: jnp.stack(parts), *both)
+def _is_flat(tail: _Tail) -> Flags:
+    """Whether the coefficients have stopped falling, as those of noise do."""
+    most_fall = 4  # Random entries differ about this much among themselves.
+    return tail.upper <= most_fall * tail.largest
 
 
-def _noise_floor(
-    profile: Float[Array, "k n"], n: Array, last: Float[Array, " k"]
-) -> Float[Array, " k"]:
-    """The height of the plateau, whose last entries are at most `last`.
+def _is_expected_rounding(tail: _Tail, noise: Sizes) -> Flags:
+    """Whether the tail is no more than rounding errors of size `noise` add up to."""
+    # From degree 128 on the tail has more terms, which add up as random numbers do.
+    expected = noise * jnp.sqrt(jnp.maximum(tail.length / 4, 1))
+    return tail.total <= jnp.minimum(expected, WORST_NOISE)
+
+
+def _is_plateau(tail: _Tail, noise: Sizes) -> Flags:
+    """Whether a flat tail above that is a noisier f, and not a faint, unresolved wave.
+
+    As in Aurentz and Trefethen's rule, the higher a plateau, the longer it must be.
+    """
+    # The finest grid allowed counts as degree 128 at least: the benefit of the doubt.
+    length = jnp.where(tail.is_final, jnp.maximum(tail.length, 4), tail.length)
+    is_long = tail.total <= noise * length**3
+    # In the values, noise is small everywhere, while a kink's terms add up at the kink.
+    highest = jnp.clip(32 * noise, jnp.finfo(noise.dtype).eps ** (2 / 3), WORST_NOISE)
+    return _is_flat(tail) & is_long & (tail.ripple.max(1) <= highest)
+
+
+def _is_within_tolerance(tail: _Tail, tol: Sizes) -> Flags:
+    """Whether the tail is negligible, or is noise that the tolerance allows."""
+    # At a kink, the terms beyond the grid add up to many times the tail.
+    is_negligible = tail.total <= tol / 12
+    # Each axis may use half of the tolerance.
+    return is_negligible | (_is_flat(tail) & (tail.ripple.max(1) <= tol / 2))
+
+
+def _plateau_height(profile: Float[Array, "k n"], n: Array, last: Sizes) -> Sizes:
+    """The height of the plateau whose last entries are at most `last`.
 
     Rounding errors are not white, and one that stands out must not set the degree. So
     find the corner where the profile's envelope stops falling, as Aurentz and Trefethen
-    do: its lowest point once tilted, here by an empirical factor e⁶ over the grid.
+    do: its lowest point once it is tilted.
     """
-    envelope = jnp.maximum(jax.lax.cummax(profile, 1, reverse=True), 2 * last[:, None])
+    lowest, highest = 2 * last[:, None], 8 * last[:, None]  # Where the corner may be.
     tilt = jnp.exp(6 * jnp.minimum(jnp.arange(profile.shape[1]) / n, 1))[None]
-    corner = jnp.where(envelope <= 8 * last[:, None], envelope * tilt, np.inf).argmin(1)
+    envelope = jnp.maximum(jax.lax.cummax(profile, 1, reverse=True), lowest)
+    corner = jnp.where(envelope <= highest, envelope * tilt, np.inf).argmin(1)
     return envelope[jnp.arange(len(profile)), corner]
 
 
-def _judge(
-    spectrum: _Spectrum,
-    n: Array,
-    top: Array,
-    noise: Float[Array, " k"],
-    tol: Float[Array, " k"],
-) -> tuple[Array, ...]:
-    """One axis: whether it is resolved, its degree, what truncation to that drops, the
-    height of its plateau, and the angles along and across it where it looks worst."""
-    profile, size = spectrum.profile, spectrum.profile.shape[1]
-    eps = float(jnp.finfo(profile.dtype).eps)
-    upper, ending = (2 * jnp.arange(size) > n)[None], in_tail(size, n)[None]
-    tail, last = (abs(spectrum.worst) * ending).sum(1), (profile * ending).max(1)
-    flat = (profile * upper).max(1) <= 4 * last
-    # In the values, noise is small everywhere, while a kink's terms add up at the kink.
-    ripple = abs(values_along(spectrum.worst * upper, 1))
-
-    # Rounding errors sum to `expected` over the tail. A flat tail above that is either
-    # a noisier f or a faint wave that is not resolved yet. As in Aurentz and
-    # Trefethen's rule, the higher the plateau, the longer it must be; the power 3 is
-    # empirical. On the finest grid allowed, a low one gets the benefit of the doubt.
-    length = n.astype(profile.dtype) / 32
-    expected = noise * jnp.sqrt(jnp.maximum(length / 4, 1))
-    trusted = noise * jnp.where(n == top, jnp.maximum(length, 4), length) ** 3
-    ceiling = jnp.clip(32 * noise, eps ** (2 / 3), WORST_NOISE)
-    plateau = flat & (tail <= trusted) & (ripple.max(1) <= ceiling)
-    rounding = plateau | (tail <= jnp.minimum(expected, WORST_NOISE))
-    resolved = rounding | (tail <= tol / 12) | (flat & (ripple.max(1) <= tol / 2))
-
-    floor = jnp.where(rounding | (resolved & flat), _noise_floor(profile, n, last), 0)
-    floor = jnp.maximum(floor, eps / jnp.sqrt(8 * length))
+def _truncation(
+    profile: Float[Array, "k n"], tail: _Tail, plateau: Sizes, tol: Sizes
+) -> tuple[Int[Array, ""], Sizes]:
+    """The least degree that the tolerance allows, and the sum of what that drops."""
+    transform_error = jnp.finfo(tol.dtype).eps / jnp.sqrt(8 * tail.length)
+    floor = jnp.maximum(plateau, transform_error)
     # The terms hidden below the floor decay too slowly to ignore: about n/32 count.
-    budget = jnp.maximum(tol / 2 - floor * length, tol / 8)
-    degree, dropped = needed_degree(profile, floor, budget)
-
-    output = tail.argmax()
-    peak = jnp.round(ripple[output].argmax() * n / (size - 1))
-    along = (peak.astype(profile.dtype) + jnp.array(_OFFSETS, profile.dtype)) / n
-    height = jnp.where(rounding, tail, 0)
-    return resolved.all(), degree, dropped, height, along, spectrum.place[output]
+    hidden = floor * tail.length
+    return needed_degree(profile, floor, budget=jnp.maximum(tol / 2 - hidden, tol / 8))
 
 
-@kernel()
+def _worst_place(spectrum: Spectrum, tail: _Tail, n: Array) -> tuple[Array, Array]:
+    """The angles along the axis around the highest ripple, and the angle across it."""
+    output, dtype = tail.total.argmax(), tail.total.dtype
+    step = jnp.round(tail.ripple[output].argmax() * n / (tail.ripple.shape[1] - 1))
+    return (step.astype(dtype) + jnp.array(_OFFSETS, dtype)) / n, spectrum.place[output]
+
+
+def _judge(spectrum: Spectrum, n: Array, top: Array, noise: Sizes, tol: Sizes) -> _Axis:
+    tail = _tail(spectrum, n, top)
+    is_rounding = _is_expected_rounding(tail, noise) | _is_plateau(tail, noise)
+    resolved = is_rounding | _is_within_tolerance(tail, tol)
+    is_noise = is_rounding | (resolved & _is_flat(tail))
+    height = jnp.where(is_noise, _plateau_height(spectrum.profile, n, tail.largest), 0)
+    return _Axis(
+        resolved.all(),
+        *_truncation(spectrum.profile, tail, height, tol),
+        jnp.where(is_rounding, tail.total, 0),
+        *_worst_place(spectrum, tail, n),
+    )
+
+
+def _rounding_of_f(slopes: Float[Array, "2 k"], blur: Float[Array, " 2"]) -> Sizes:
+    """Rounding changes f by about 2 eps, and moves a point, which slopes magnify."""
+    return 2 * jnp.finfo(blur.dtype).eps + blur[0] * slopes[0] + blur[1] * slopes[1]
+
+
+def _rounding_of_series(noise: Sizes, plateau: Sizes) -> Sizes:
+    """How far rounding alone can put the series from f, between the samples."""
+    from_samples = 4 * noise  # Interpolation magnifies their errors a few times.
+    from_outlier = (
+        32 * plateau
+    )  # The tail holds a 16th of a bad sample. Allow twice it.
+    return jnp.minimum(from_samples + from_outlier, 8 * WORST_NOISE)
+
+
+@kernel("shared")
 def survey(
     values: Inexact[Array, "k n m"],
     grid: Int[Array, " 2"],
     top: Int[Array, " 2"],
     ends: Float[Array, "2 2"],
-    rtol: float,
-    atol: float,
-    scatter: Float[Array, " k"],
+    tolerances: Float[Array, " 2"],
+    scatter: Sizes,
+    shared: bool = False,
 ) -> Survey:
-    """Read the coefficients of the grid of those degrees, line by line.
+    """Judge the grid of those degrees, when none above `top` is allowed.
 
-    `scatter` is a rounding error that f is known to have, or zero.
+    `tolerances` are rtol and atol. `scatter` is a rounding error that f is known to
+    have, or zero.
     """
-    scale = abs(values).max((1, 2))
-    unit = jnp.where(scale > 0, scale, 1)
-    values, tol = values / unit[:, None, None], jnp.maximum(rtol, atol / unit)
-    both = _spectra(values, grid)
-    # Rounding changes f by eps·|f|, and moves x by eps·|x|, which f's slope magnifies.
-    eps = jnp.finfo(scale.dtype).eps
-    blur = eps * (abs(ends).max(1) / abs(half_width(ends))).astype(scale.dtype)
-    noise = 2 * eps + blur[0] * both.slope[0] + blur[1] * both.slope[1]
-    noise = jnp.maximum(noise, scatter / unit)
+
+    def read(part: Array) -> tuple[Sizes, Spectrum]:
+        scale = abs(part).max((1, 2))
+        part = part / jnp.where(scale > 0, scale, 1)[:, None, None]
+        return scale, spectra(part, grid, max(values.shape[1:]) - 1)
+
+    scale, both = on_half_if_possible(read, values, grid, shared)
+    (rtol, atol), unit = tolerances, jnp.where(scale > 0, scale, 1)
+    reach = (abs(ends).max(1) / abs(half_width(ends))).astype(scale.dtype)
+    blur = jnp.finfo(scale.dtype).eps * reach
+    noise = jnp.maximum(_rounding_of_f(both.slope, blur), scatter / unit)
     judge = jax.vmap(_judge, (0, 0, 0, None, None))
-    resolved, degree, dropped, plateau, along, across = judge(
-        both, grid, top, noise, tol
-    )
-    angles = jnp.concatenate([across[::-1, None], along, _FIXED.astype(scale.dtype)], 1)
-    # One bad sample spreads over all coefficients, a 16th of it in the tail.
-    excused = jnp.minimum(4 * noise + 32 * plateau.sum(0), 8 * WORST_NOISE)
-    allowance = jnp.maximum(rtol * scale, atol) + excused * scale
-    probes = -jnp.cos(np.pi * angles)
+    axes = judge(both, grid, top, noise, jnp.maximum(rtol, atol / unit))
+    angles = [axes.across[::-1, None], axes.along, _FIXED_ANGLES.astype(scale.dtype)]
+    rounding = _rounding_of_series(noise, axes.plateau.sum(0))
     return Survey(
-        resolved, degree, probes, blur, scale, dropped.sum(0) * scale, allowance
+        resolved=axes.resolved,
+        degree=axes.degree,
+        probes=-jnp.cos(np.pi * jnp.concatenate(angles, 1)),
+        blur=blur,
+        scale=scale,
+        dropped=axes.dropped.sum(0) * scale,
+        allowance=jnp.maximum(rtol * scale, atol) + rounding * scale,
     )

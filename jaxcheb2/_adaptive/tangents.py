@@ -23,8 +23,8 @@ from .._kernels.jets import at
 from .._kernels.rectangle import nodes
 from .._kernels.scramble import wobble
 from .._kernels.transform import to_coeffs
+from .._sampling import Program
 from .options import Options
-from .program import Program
 
 Inputs = tuple[list[Any], Float[Array, "2 2"]]
 

@@ -8,16 +8,19 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._compile import kernel
-from .._kernels.algebra import degree_of
 from .._kernels.basis import einsum, rotate
 from .._kernels.transform import to_coeffs, to_values
-from .survey import PROBES, WORST_NOISE, Survey, in_tail, unstuff
+from .._ladder import degree_of, resize
+from .spectrum import grid_factors, in_tail, on_half_if_possible
+from .survey import PROBES, WORST_NOISE, Sizes, Survey
+
+Coeffs = Inexact[Array, "k n m"]
 
 
 class Verdict(NamedTuple):
     """The series, and how it fared off the grid."""
 
-    coeffs: Inexact[Array, "k n m"]
+    coeffs: Coeffs
     degree: Int[Array, " 2"]
     error: Float[Array, ""]
     passed: Bool[Array, ""]
@@ -28,35 +31,42 @@ def _outer(across: Array, along: Array) -> Array:
     return (across[:, None] * along[None])[None]
 
 
-def _sparsify(
-    coeffs: Inexact[Array, "k n m"], floor: Float[Array, " k"], found: Survey
-) -> Inexact[Array, "k n m"]:
-    """Zero the entries below `floor`, unless together they add up to something."""
-    small = jnp.where(abs(coeffs) <= floor[:, None, None], coeffs, 0)
+def _interpolant(values: Coeffs, grid: Int[Array, " 2"]) -> Coeffs:
+    (_, n, m), real = values.shape, jnp.finfo(values.dtype).dtype
+    factors = _outer(grid_factors(n, grid[0], real), grid_factors(m, grid[1], real))
+    return to_coeffs(values) * factors
+
+
+def _rounding_level(coeffs: Coeffs, grid: Int[Array, " 2"], scale: Sizes) -> Sizes:
+    """The size of a coefficient that is only rounding, read from the highest terms."""
+    _, n, m = coeffs.shape
+    corner = abs(coeffs) * _outer(in_tail(n, grid[0]), in_tail(m, grid[1]))
+    margin = 8  # The corner is a small sample of the errors, and misses the largest.
+    return jnp.minimum(margin * corner.max((1, 2)), jnp.finfo(scale.dtype).eps * scale)
+
+
+def _without_rounding(coeffs: Coeffs, level: Sizes, allowance: Sizes) -> Coeffs:
+    """Zero the entries up to that level, unless together they add up to something."""
+    small = jnp.where(abs(coeffs) <= level[:, None, None], coeffs, 0)
     change = abs(to_values(small, degree_of(small))).max((1, 2))
-    return coeffs - small * (change <= found.allowance / 12)[:, None, None]
+    harmless = change <= allowance / 12  # The share that a survey calls negligible.
+    return coeffs - small * harmless[:, None, None]
 
 
 def _series(
-    values: Inexact[Array, "k n m"],
-    grid: Int[Array, " 2"],
-    degree: Int[Array, " 2"],
-    found: Survey,
-) -> Inexact[Array, "k n m"]:
-    """The interpolant, truncated to `degree`, without its rounding errors."""
-    (_, n, m), real = values.shape, found.scale.dtype
-    coeffs = to_coeffs(values)
-    coeffs *= _outer(unstuff(n, grid[0], real), unstuff(m, grid[1], real))
-    corner = abs(coeffs) * _outer(in_tail(n, grid[0]), in_tail(m, grid[1]))
-    floor = jnp.minimum(8 * corner.max((1, 2)), jnp.finfo(real).eps * found.scale)
+    values: Coeffs, grid: Int[Array, " 2"], degree: Int[Array, " 2"], found: Survey
+) -> Coeffs:
+    """The interpolant, truncated to `degree`, and cleaned if it is resolved."""
+    (_, n, m), coeffs = values.shape, _interpolant(values, grid)
+    level = _rounding_level(coeffs, grid, found.scale)
     coeffs *= _outer(jnp.arange(n) <= degree[0], jnp.arange(m) <= degree[1])
-    thin = lambda coeffs: _sparsify(coeffs, floor, found)
-    return jax.lax.cond(found.resolved.all(), thin, lambda coeffs: coeffs, coeffs)
+    clean = lambda: _without_rounding(coeffs, level, found.allowance)
+    return jax.lax.cond(found.resolved.all(), clean, lambda: coeffs)
 
 
 def _at_probes(
-    coeffs: Inexact[Array, "k n m"], found: Survey
-) -> tuple[Inexact[Array, "k probes probes"], Float[Array, " k"]]:
+    coeffs: Coeffs, found: Survey
+) -> tuple[Inexact[Array, "k probes probes"], Sizes]:
     """The series' values, and the most that rounding a probe's place changes them."""
     _, n, m = coeffs.shape
     k = jnp.arange(max(n, m), dtype=np.int32)[None, :, None]
@@ -68,26 +78,36 @@ def _at_probes(
     return table[:, :PROBES, :PROBES], change.max((1, 2))
 
 
-@kernel()
+def _axes_at_fault(
+    errors: Float[Array, "k probes probes"], allowance: Sizes
+) -> Bool[Array, " 2"]:
+    """An error on a line of the grid is due to the axis along it. If none is, blame both."""
+    lines = jnp.stack([errors[..., 0], errors[:, 0]], 1)
+    blamed = (lines > allowance[:, None, None] / 2).any((0, 2))
+    return blamed | ~blamed.any()
+
+
+@kernel("shared")
 def conclude(
-    values: Inexact[Array, "k n m"],
+    values: Coeffs,
     grid: Int[Array, " 2"],
     found: Survey,
     probed: Inexact[Array, "k probes probes"],
     limit: Int[Array, " 2"],
     atol: float,
+    shared: bool = False,
 ) -> Verdict:
     """The series, up to degree `limit`, and how it compares with f at the probes."""
     matters = found.scale > atol
     degree = jnp.where(matters.any(), jnp.minimum(found.degree, limit), 0)
-    coeffs = _series(values, grid, degree, found) * matters[:, None, None]
+    series = lambda part: resize(_series(part, grid, degree, found), degree_of(values))
+    coeffs = on_half_if_possible(series, values, grid, shared) * matters[:, None, None]
     predicted, blurred = _at_probes(coeffs, found)
     errors = abs(predicted - probed)
     # Near an edge f can be far steeper than on average, and so far noisier.
     allowance = found.allowance + jnp.minimum(blurred, found.scale * WORST_NOISE)
     passed = (errors <= allowance[:, None, None]).all()
-    # An error on a line of the grid shows which axis is at fault.
-    lines = jnp.stack([errors[..., 0], errors[:, 0]], 1)
-    blamed = (lines > allowance[:, None, None] / 2).any((0, 2))
     error = jnp.maximum(errors.max(), found.dropped.max())
-    return Verdict(coeffs, degree, error, passed, ~passed & (blamed | ~blamed.any()))
+    return Verdict(
+        coeffs, degree, error, passed, ~passed & _axes_at_fault(errors, allowance)
+    )

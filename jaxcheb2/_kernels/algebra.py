@@ -4,14 +4,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int
 
-from .._compile import kernel
+from .._checks import namespace
+from .._ladder import degree_of, glue, laddered, resize
 from .calculus import product_grid
-from .transform import fast_grid, resize, to_coeffs, to_values, values_along
-
-
-def degree_of(coeffs: Inexact[Array, "*out n m"]) -> tuple[int, int]:
-    """The degree in each variable."""
-    return coeffs.shape[-2] - 1, coeffs.shape[-1] - 1
+from .transform import to_coeffs, to_values, values_along
 
 
 def common_degree(*series: Inexact[Array, "..."]) -> tuple[int, int]:
@@ -20,42 +16,53 @@ def common_degree(*series: Inexact[Array, "..."]) -> tuple[int, int]:
     return n, m
 
 
-@kernel()
+def _alike(*series: Inexact[Array, "*#out _ _"]) -> list[Inexact[Array, "*out n m"]]:
+    degree = common_degree(*series)
+    return namespace(series).broadcast_arrays(*(resize(a, degree) for a in series))
+
+
+@glue()
 def stack(*series: Inexact[Array, "*#out _ _"]) -> Inexact[Array, "count *out n m"]:
     """Join series of any degrees along a new leading axis."""
-    degree = common_degree(*series)
-    return jnp.stack(jnp.broadcast_arrays(*(resize(a, degree) for a in series)))
+    return namespace(series).stack(_alike(*series))
 
 
-@kernel()
+@glue()
 def add(
     a: Inexact[Array, "*#out _ _"], b: Inexact[Array, "*#out _ _"]
 ) -> Inexact[Array, "*out n m"]:
     """The sum."""
-    degree = common_degree(a, b)
-    return jnp.add(*jnp.broadcast_arrays(resize(a, degree), resize(b, degree)))
+    a, b = _alike(a, b)
+    return a + b
 
 
-@kernel()
-def multiply(
-    a: Inexact[Array, "*#out _ _"], b: Inexact[Array, "*#out _ _"]
-) -> Inexact[Array, "*out n m"]:
-    """The product, from values on a grid that is fine enough to make it exact."""
+@laddered(2, lambda a, b: (a[0] + b[0], a[1] + b[1]))
+def _product(a: Array, b: Array) -> Inexact[Array, "*out n m"]:
     (n, m), (i, j) = degree_of(a), degree_of(b)
-    if n == m == 0 or i == j == 0:
-        return jnp.multiply(*jnp.broadcast_arrays(a, b))
     grid, dtype = product_grid(a, b), jnp.result_type(a, b)
     values = jnp.broadcast_arrays(*(to_values(c.astype(dtype), grid) for c in (a, b)))
     return resize(to_coeffs(jnp.multiply(*values)), (n + i, m + j))
 
 
-@kernel("k")
+@glue()
+def multiply(
+    a: Inexact[Array, "*#out _ _"], b: Inexact[Array, "*#out _ _"]
+) -> Inexact[Array, "*out n m"]:
+    """The product, from values on a grid that is fine enough to make it exact."""
+    if (0, 0) not in (degree_of(a), degree_of(b)):
+        return _product(a, b)
+    a, b = namespace(a, b).broadcast_arrays(a, b)
+    return a * b
+
+
+@glue("k")
 def power(a: Inexact[Array, "*out _ _"], k: int) -> Inexact[Array, "*out n m"]:
-    """The k-th power, for k ≥ 0."""
+    """The k-th power, for k ≥ 0, by squaring."""
     if k <= 1:
-        return a if k else jnp.ones_like(a[..., :1, :1])
-    n, m = (k * degree for degree in degree_of(a))
-    return resize(to_coeffs(to_values(a, fast_grid(n, m)) ** k), (n, m))
+        return a if k else namespace(a).ones_like(a[..., :1, :1])
+    root = power(a, k // 2)
+    square = multiply(root, root)
+    return multiply(square, a) if k % 2 else square
 
 
 def needed_degree(
@@ -73,11 +80,11 @@ def needed_degree(
     return degree.astype(jnp.int32), dropped
 
 
-@kernel()
+@laddered()
 def trimmed_degree(
     coeffs: Inexact[Array, "*out n m"], rtol: float, atol: float
 ) -> Int[Array, " 2"]:
-    """The least degree that changes no output by more than its tolerance."""
+    """A degree that changes no output by more than its tolerance: the least, if any."""
     coeffs = coeffs.reshape(-1, *coeffs.shape[-2:])
     scale = abs(to_values(coeffs, degree_of(coeffs))).max((1, 2))
     budget = jnp.maximum(rtol * scale, atol) / 2

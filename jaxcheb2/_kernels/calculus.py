@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from .._compile import kernel
+from .._ladder import laddered, resize
 from .transform import (
     coeffs_along,
     fast_grid,
-    resize,
     scale_along,
     to_values,
 )
@@ -37,20 +37,17 @@ def derivative(
     return jnp.moveaxis(a, -1, axis)
 
 
-@kernel("axis", "order")
 def antiderivative(
-    coeffs: Inexact[Array, "..."], axis: int, order: int, half_width: Float[Array, ""]
+    coeffs: Inexact[Array, "..."], axis: int, half_width: Float[Array, ""]
 ) -> Inexact[Array, "..."]:
     """Integrate from -1, on an interval of that half width."""
     a = jnp.moveaxis(coeffs, axis, -1)
-    for _ in range(order):
-        k = np.arange(1, a.shape[-1] + 1)
-        below = scale_along(a, np.where(k == 1, 2, 1), -1)
-        above = resize(a, (len(k) + 1,))[..., 2:]
-        b = scale_along(below - above, 1 / (2 * k), -1) * half_width
-        constant = -scale_along(b, (-1.0) ** k, -1).sum(-1, keepdims=True)
-        a = jnp.concatenate([constant, b], -1)
-    return jnp.moveaxis(a, -1, axis)
+    k = np.arange(1, a.shape[-1] + 1)
+    below = scale_along(a, np.where(k == 1, 2, 1), -1)
+    above = resize(a, (len(k) + 1,))[..., 2:]
+    b = scale_along(below - above, 1 / (2 * k), -1) * half_width
+    constant = -scale_along(b, (-1.0) ** k, -1).sum(-1, keepdims=True)
+    return jnp.moveaxis(jnp.concatenate([constant, b], -1), -1, axis)
 
 
 def _means(size: int) -> Float[np.ndarray, " size"]:
@@ -60,7 +57,6 @@ def _means(size: int) -> Float[np.ndarray, " size"]:
     return means
 
 
-@kernel("axis")
 def mean(coeffs: Inexact[Array, "..."], axis: int) -> Inexact[Array, "..."]:
     """Average over the variable of `axis`, which disappears."""
     return scale_along(coeffs, _means(coeffs.shape[axis]), axis).sum(axis)
@@ -84,7 +80,7 @@ def product_grid(*factors: Inexact[Array, "..."]) -> tuple[int, int]:
     return fast_grid(n, m)
 
 
-@kernel()
+@laddered(2)
 def mean_product(
     a: Inexact[Array, "*#out n m"], b: Inexact[Array, "*#out k l"]
 ) -> Inexact[Array, "*out"]:
@@ -94,7 +90,7 @@ def mean_product(
     return _mean_of_values(left.conj() * right)
 
 
-@kernel()
+@laddered()
 def root_mean_square(coeffs: Inexact[Array, "*out n m"]) -> Float[Array, "*out"]:
     """The root mean square over the square, safe from overflow and underflow."""
     size = abs(jax.lax.stop_gradient(coeffs)).max((-2, -1))
@@ -107,7 +103,7 @@ def root_mean_square(coeffs: Inexact[Array, "*out n m"]) -> Float[Array, "*out"]
 BENDING = ((2, 0, 1.0), (1, 1, 2.0), (0, 2, 1.0))
 
 
-@kernel()
+@laddered()
 def bending_energy(coeffs: Inexact[Array, "*out n m"]) -> Float[Array, "*out"]:
     """The integral of |p_uu|² + 2|p_uv|² + |p_vv|² over the square."""
     total = jnp.zeros_like(coeffs[..., 0, 0].real)

@@ -1,16 +1,21 @@
 """Calculus on a rectangle: the kernels of [-1, 1], scaled by the domain's ends."""
 
+from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from .._compile import kernel, promoting
+from .._checks import namespace
+from .._compile import promoting
+from .._ladder import degree_of, glue, laddered
 from . import calculus
-from .algebra import degree_of, stack
+from .algebra import stack
 from .evaluation import Mode, evaluate
 from .interval import from_unit, half_width
 from .transform import points, to_coeffs
+
+Coeffs = Inexact[Array, "*out _ _"]
+Ends = Float[Array, "2 2"]
 
 
 @promoting
@@ -20,76 +25,88 @@ def nodes(degree: tuple[int, int], ends: Any) -> tuple[Any, Any]:
     return x, y
 
 
-@kernel("orders")
-def partial(
-    coeffs: Inexact[Array, "*out n m"],
-    ends: Float[Array, "2 2"],
+@laddered(degree=lambda a: (max(a[0] - 1, 0), a[1]))
+def _derivative_in_x(coeffs: Coeffs, half: Float[Array, ""]) -> Coeffs:
+    return calculus.derivative(coeffs, -2, 1, half)
+
+
+@laddered(degree=lambda a: (a[0] + 1, a[1]))
+def _antiderivative_in_x(coeffs: Coeffs, half: Float[Array, ""]) -> Coeffs:
+    return calculus.antiderivative(coeffs, -2, half)
+
+
+@laddered(degree=lambda a: (0, a[1]))
+def _mean_over_x(coeffs: Coeffs) -> Coeffs:
+    return calculus.mean(coeffs, -2)[..., None, :]
+
+
+def _repeated(
+    step: Callable[[Coeffs, Array], Coeffs],
+    coeffs: Coeffs,
+    ends: Ends,
     orders: tuple[int, int],
-) -> Inexact[Array, "*out i j"]:
-    """The partial derivative of those orders."""
-    for axis in (-2, -1):
-        coeffs = calculus.derivative(coeffs, axis, orders[axis], half_width(ends[axis]))
+) -> Coeffs:
+    """Take a step in x that often along each axis, so that one kernel does all."""
+    for order, half in zip(orders, half_width(ends), strict=True):
+        for _ in range(order):
+            coeffs = step(coeffs, half)
+        coeffs = coeffs.mT
     return coeffs
 
 
-@kernel()
-def gradient(
-    coeffs: Inexact[Array, "*out n m"], ends: Float[Array, "2 2"]
-) -> Inexact[Array, "2 *out n m"]:
+@glue("orders")
+def partial(coeffs: Coeffs, ends: Ends, orders: tuple[int, int]) -> Coeffs:
+    """The partial derivative of those orders."""
+    i, j = map(min, orders, coeffs.shape[-2:])  # By then it is zero.
+    return _repeated(_derivative_in_x, coeffs, ends, (i, j))
+
+
+@glue()
+def gradient(coeffs: Coeffs, ends: Ends) -> Inexact[Array, "2 *out n m"]:
     """Both first derivatives, on a new leading axis."""
     return stack(partial(coeffs, ends, (1, 0)), partial(coeffs, ends, (0, 1)))
 
 
-@kernel("orders")
-def antiderivative(
-    coeffs: Inexact[Array, "*out n m"],
-    ends: Float[Array, "2 2"],
-    orders: tuple[int, int],
-) -> Inexact[Array, "*out i j"]:
+@glue("orders")
+def antiderivative(coeffs: Coeffs, ends: Ends, orders: tuple[int, int]) -> Coeffs:
     """The repeated integral from the first end of each axis."""
-    for axis in (-2, -1):
-        coeffs = calculus.antiderivative(
-            coeffs, axis, orders[axis], half_width(ends[axis])
-        )
-    return coeffs
+    return _repeated(_antiderivative_in_x, coeffs, ends, orders)
 
 
-@kernel()
-def integral(
-    coeffs: Inexact[Array, "*out n m"], ends: Float[Array, "2 2"]
-) -> Inexact[Array, "*out"]:
+@glue()
+def integral_over_x(coeffs: Coeffs, ends: Ends) -> Inexact[Array, "*out m 1"]:
+    """The oriented integral over x, as a series whose first variable is y."""
+    return _mean_over_x(coeffs).mT * (2 * half_width(ends[0]))
+
+
+@glue()
+def integral(coeffs: Coeffs, ends: Ends) -> Inexact[Array, "*out"]:
     """The oriented integral."""
-    width, height = 2 * half_width(ends)
-    return calculus.mean(calculus.mean(coeffs, -1) * height, -1) * width
+    return integral_over_x(integral_over_x(coeffs, ends), ends[::-1])[..., 0, 0]
 
 
-@kernel()
-def inner(
-    a: Inexact[Array, "*#out n m"],
-    b: Inexact[Array, "*#out k l"],
-    ends: Float[Array, "2 2"],
-) -> Inexact[Array, "*out"]:
+@glue()
+def mean(coeffs: Coeffs) -> Inexact[Array, "*out"]:
+    """The average."""
+    return _mean_over_x(_mean_over_x(coeffs).mT)[..., 0, 0]
+
+
+@glue()
+def inner(a: Coeffs, b: Coeffs, ends: Ends) -> Inexact[Array, "*out"]:
     """The integral of conj(a) b, whichever way the intervals run."""
     width, height = abs(2 * half_width(ends))
     return calculus.mean_product(a, b) * width * height
 
 
-@kernel()
-def norm(
-    coeffs: Inexact[Array, "*out n m"], ends: Float[Array, "2 2"]
-) -> Float[Array, "*out"]:
+@glue()
+def norm(coeffs: Coeffs, ends: Ends) -> Float[Array, "*out"]:
     """The L² norm."""
-    return (
-        calculus.root_mean_square(coeffs) * jnp.sqrt(abs(2 * half_width(ends))).prod()
-    )
+    sides = namespace(ends).sqrt(abs(2 * half_width(ends)))
+    return calculus.root_mean_square(coeffs) * sides.prod()
 
 
-@kernel()
-def restrict(
-    coeffs: Inexact[Array, "*out n m"],
-    ends: Float[Array, "2 2"],
-    part: Float[Array, "2 2"],
-) -> Inexact[Array, "*out n m"]:
+@laddered(degree=lambda a: a)
+def restrict(coeffs: Coeffs, ends: Ends, part: Ends) -> Coeffs:
     """The same polynomial's coefficients on the rectangle `part`."""
     x, y = nodes(degree_of(coeffs), part)
     return to_coeffs(evaluate(coeffs, x[:, None], y[None], ends, Mode("extrapolate")))

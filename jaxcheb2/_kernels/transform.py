@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from .._compile import kernel
+from .._ladder import resize
 from .basis import einsum
 
 # Up to this many values the complex `fft2` is as fast as the real-input form.
@@ -39,16 +40,6 @@ def scale_along(
     shape = [1] * array.ndim
     shape[axis] = -1
     return array * factors.astype(jnp.finfo(array.dtype).dtype).reshape(shape)
-
-
-def resize(
-    coeffs: Inexact[Array, "..."], degree: tuple[int, ...]
-) -> Inexact[Array, "..."]:
-    """Truncate the last `len(degree)` axes, or pad them with zeros."""
-    lead = coeffs.ndim - len(degree)
-    growth = [n + 1 - size for n, size in zip(degree, coeffs.shape[lead:], strict=True)]
-    widths = [(0, extra, 0) for extra in [0] * lead + growth]
-    return jax.lax.pad(coeffs, np.zeros((), coeffs.dtype), widths)
 
 
 def _mirror(array: Inexact[Array, "..."], axis: int) -> Inexact[Array, "..."]:

@@ -34,6 +34,11 @@ class Domain(eqx.Module):
     fixed: tuple[float | None, ...] = eqx.field(static=True)
     free: tuple[Array | None, ...]
 
+    @property
+    def axes(self) -> int:
+        """The number of variables."""
+        return len(self.fixed) // 2
+
     def intervals(self) -> tuple[Any, ...]:
         """((x0, x1), (y0, y1)), as the user gave them."""
         ends = [
@@ -70,10 +75,24 @@ def _fixed_ends(fixed: tuple[float, ...], dtype: Any) -> Any:
     return np.array(fixed, dtype).reshape(-1, 2)
 
 
+def with_unit_y(domain: Domain) -> Domain:
+    """A rectangle: an interval gets a second one, of length 1, beside it."""
+    if domain.axes == 2:
+        return domain
+    return Domain((*domain.fixed, 0.0, 1.0), (*domain.free, None, None))
+
+
+def square_ends(domain: Domain, dtype: Any) -> Float[Array, "2 2"]:
+    """The ends of that rectangle."""
+    if None not in domain.fixed:  # The same, but without making a module for each call.
+        return _fixed_ends((*domain.fixed, 0.0, 1.0)[:4], dtype)
+    return ends_of(with_unit_y(domain), dtype)
+
+
 def parse(domain: Any, axes: int = 2) -> Domain:
-    """Read ((x0, x1), (y0, y1)), with no judgement of the values."""
+    """Read ((x0, x1), (y0, y1)) or (x0, x1), with no judgement of the values."""
     try:
-        pairs = [(first, last) for first, last in domain]
+        pairs = [(first, last) for first, last in (domain if axes == 2 else [domain])]
     except (TypeError, ValueError):
         pairs = []
     ends = [end for pair in pairs for end in pair]
@@ -98,7 +117,7 @@ def _read(interval: tuple[Any, Any]) -> list[tuple[float | None, Array | None]]:
 
 def as_domain(domain: Any, dtype: Any = None, axes: int = 2) -> Domain:
     """Read a domain, and check that numbers of type `dtype` can resolve it."""
-    if domain is SQUARE or domain is _UNIT_SQUARE:
+    if (domain is SQUARE and axes == 2) or domain is _UNIT_SQUARE:
         return _UNIT_SQUARE
     if not isinstance(domain, Domain):
         domain = parse(domain, axes)
@@ -158,23 +177,16 @@ def require_same(value: Any, a: Domain, b: Domain, eps: float, sources: Any) -> 
     )
 
 
+def lies_within(inner: Array, outer: Array) -> Any:
+    """Whether the ends `inner` lie in the domain with ends `outer`, to rounding."""
+    return contains(inner, outer[:, None], float(jnp.finfo(outer.dtype).eps)).all()
+
+
 def require_within(value: Any, inner: Array, outer: Array) -> Any:
     """Return `value` if the ends `inner` lie in the domain with ends `outer`."""
-    inside = contains(inner, outer[:, None], float(jnp.finfo(outer.dtype).eps))
     return require(
         value,
-        ~inside.all(),
+        ~lies_within(inner, outer),
         "The subdomain reaches outside the domain. Keep it within p.domain, or make "
         'the series with outside="extrapolate".',
     )
-
-
-def describe(series: Any) -> str:
-    """A short repr. Tree maps may have put anything in place of the coefficients."""
-    parts = [f"coeffs={series.coeffs!r}", f"domain={series.domain}"]
-    if getattr(series.coeffs, "ndim", 0) >= len(series._domain.fixed) // 2:
-        parts[0] = f"degree={series.degree}"
-        parts += [f"shape={series.shape}"] if series.shape else []
-        parts += [f"dtype={series.coeffs.dtype}"]
-    parts += [] if series.outside == "nan" else [f"outside={series.outside!r}"]
-    return f"{type(series).__name__}({', '.join(parts)})"

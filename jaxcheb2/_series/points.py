@@ -10,13 +10,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from .._checks import namespace, require, spoil, traced
+from .._checks import in_trace, namespace, require, spoil, traced, while_tracing
 from .._compile import kernel
 from .._inputs import as_real, precision, working_dtype
 from .._kernels.evaluation import Mode, evaluate
 from .._kernels.interval import contains
 from .._labels import paired_with
-from .domain import Domain, Outside, as_outside, ends_of
+from .._ladder import (
+    SHORT,
+    Resident,
+    at_padded_points,
+    is_few,
+    is_modest,
+    padded,
+    resident,
+    to_device,
+    to_host,
+)
+from .domain import Outside, as_outside
 
 
 def _snapped(z: Array, ends: Float[Array, " 2"]) -> Float[Array, "..."]:
@@ -30,76 +41,109 @@ def _snapped(z: Array, ends: Float[Array, " 2"]) -> Float[Array, "..."]:
     return exact + jax.lax.stop_gradient(shift)
 
 
-def _values(coeffs: Array, x: Any, y: Any, ends: Array, outside: Outside) -> Any:
-    """The values, and for "raise" also the number of points outside."""
+def _values(coeffs: Array, x: Any, y: Any, ends: Array, outside: str) -> Array:
     x, y = jnp.asarray(x), jnp.asarray(y)
-    if jnp.iscomplexobj(x) or jnp.iscomplexobj(y):
-        raise TypeError("x and y must be real, not complex. Pass their real parts.")
-    try:
-        jnp.broadcast_shapes(x.shape, y.shape)
-    except ValueError:
-        raise ValueError(
-            f"x and y must broadcast, but have shapes {x.shape} and {y.shape}. "
-            "For all pairs of them use p.grid(x, y)."
-        ) from None
     # Python numbers and integers take the series' precision; other floats may raise it.
     dtype = jnp.result_type(coeffs, x, y)
     coeffs, eps = coeffs.astype(working_dtype(dtype)), float(jnp.finfo(ends.dtype).eps)
     ends = ends.astype(precision(coeffs))
-    if outside in ("nan", "raise"):
+    if outside == "nan":
         x, y = _snapped(x, ends[0]), _snapped(y, ends[1])
     x, y = x.astype(ends.dtype), y.astype(ends.dtype)
-    mode = Mode("nan" if outside == "raise" else outside, eps, fill=True)
-    values = evaluate(coeffs, x, y, ends, mode)
-    values = values.astype(dtype) if jnp.issubdtype(dtype, jnp.inexact) else values
-    if outside != "raise":
-        return values
-    return values, (~(contains(x, ends[0], eps) & contains(y, ends[1], eps))).sum()
+    values = evaluate(coeffs, x, y, ends, Mode(outside, eps, fill=True))
+    return values.astype(dtype) if jnp.issubdtype(dtype, jnp.inexact) else values
+
+
+def _value(series: Resident, x: Any, y: Any, outside: str) -> Array:
+    """At one point. A short series skips its padding, as the call is then all overhead."""
+    at = lambda n: (
+        lambda: _values(series.coeffs[..., :n, :n], x, y, series.ends, outside)
+    )
+    return jax.lax.cond(series.is_short, at(SHORT + 1), at(None))
 
 
 @functools.cache
-def _compiled(outside: Outside) -> Callable[..., Any]:
+def _compiled(f: Callable[..., Array], outside: str) -> Callable[..., Array]:
     """One jitted function for each mode, since a static argument slows every call."""
-    return kernel()(functools.partial(_values, outside=as_outside(outside)))
+    return kernel()(functools.partial(f, outside=as_outside(outside)))
+
+
+def _as_points(z: Any, name: str) -> Any:
+    if isinstance(z, jax.Array):
+        return as_real(z, name) if z.dtype.kind == "c" else z  # That refuses it.
+    return float(z) if isinstance(z, int) else as_real(z, name)
+
+
+def _shape(x: Any, y: Any) -> tuple[int, ...]:
+    if (shape := getattr(x, "shape", ())) == getattr(y, "shape", ()):
+        return shape
+    try:
+        return jnp.broadcast_shapes(np.shape(x), np.shape(y))
+    except ValueError:
+        raise ValueError(
+            f"x and y must broadcast, but have shapes {np.shape(x)} and {np.shape(y)}. "
+            "For all pairs of them use p.grid(x, y)."
+        ) from None
+
+
+def _on_host(z: Any, dtype: np.dtype) -> np.ndarray:
+    """A coordinate in NumPy, in the type that `_values` would take it for."""
+    weak = type(z) is float or (isinstance(z, jax.Array) and z.weak_type)
+    array = np.asarray(z)
+    own = jnp.issubdtype(array.dtype, jnp.floating) and not weak
+    return array.astype(jax.dtypes.canonicalize_dtype(array.dtype) if own else dtype)
+
+
+def _evaluated(
+    coeffs: Array, axes: int, x: Any, y: Any, ends: Array, outside: str
+) -> Array:
+    """On the ladder if possible. Beyond the domain its padded terms would overflow."""
+    run, shape = _compiled(_values, outside), _shape(x, y)
+    table = lambda coeffs: coeffs if axes == 2 else coeffs[..., None]
+    if outside == "extrapolate" or traced(coeffs, x, y, ends):
+        return run(table(coeffs), x, y, ends)
+    if not shape and (series := resident(coeffs, axes, ends)):
+        return _compiled(_value, outside)(series, x, y)
+    if in_trace() or not (is_modest(coeffs, axes) and is_few(x, y)):
+        return run(table(coeffs), x, y, ends)
+    standard = padded(table(np.asarray(coeffs)))
+    x, y = (_on_host(z, precision(coeffs)) for z in (x, y))
+    values = at_padded_points(lambda x, y: run(standard, x, y, ends), x, y)
+    return to_device(values, like=coeffs)
+
+
+def _inside(values: Array, x: Any, y: Any, ends: Array, sources: Any) -> Array:
+    """The values, if no point is outside: if the constant 1 has a value at each."""
+    with while_tracing(x, y, ends):
+        one = to_device(np.ones((1, 1), ends.dtype))
+        ones = to_host(_evaluated(one, 2, x, y, ends, "nan"), len(_shape(x, y)))
+        strays = namespace(ones).isnan(ones).sum()
+    message = (
+        "Found {count} of the points outside the domain. Keep them inside, or pass "
+        'outside="nan", "clip" or "extrapolate".'
+    )
+    return require(values, strays, message, sources=sources)
 
 
 def values_at(
-    coeffs: Inexact[Array, "*out n m"],
+    coeffs: Inexact[Array, "*out_and_terms"],
+    axes: int,
     x: Any,
     y: Any,
     ends: Float[Array, "2 2"],
     outside: Outside,
 ) -> Inexact[Array, "*out_and_points"]:
-    """Evaluate at points in any form."""
-    if not isinstance(y, float | jax.Array):
+    """Evaluate series of that many variables at points in any form."""
+    if not isinstance(y, float):
         y = _as_points(paired_with(y, x, "y"), "y")
-    if not isinstance(x, float | jax.Array):
+    if not isinstance(x, float):
         x = _as_points(x, "x")
-    values, sources = _compiled(outside)(coeffs, x, y, ends), (coeffs, x, y, ends)
+    values = _evaluated(
+        coeffs, axes, x, y, ends, "nan" if outside == "raise" else outside
+    )
+    sources = coeffs, x, y, ends
     if outside == "raise":
-        values, strays = values
-        if traced(strays) and not traced(x, y, ends):  # Then check while tracing.
-            with jax.core.eval_context():
-                one = np.ones((1, 1), precision(coeffs))
-                _, strays = _compiled(outside)(one, x, y, ends)
-        message = (
-            "Found {count} of the points outside the domain. Keep them inside, or pass "
-            'outside="nan", "clip" or "extrapolate".'
-        )
-        values = require(values, strays, message, sources=sources)
+        values = _inside(values, x, y, ends, sources)
     if isinstance(ends, jax.core.Tracer):  # The domain may have failed its check.
         values = spoil(values, ~jnp.isnan(ends).any(), sources)
     return values
-
-
-def _as_points(x: Any, name: str) -> Any:
-    return float(x) if isinstance(x, int) else as_real(x, name)
-
-
-def values_on_line(
-    coeffs: Inexact[Array, "*out n"], x: Any, interval: Domain, outside: Outside
-) -> Inexact[Array, "*out_and_points"]:
-    """Evaluate series of one variable, as series of two that ignore the second."""
-    (ends,) = ends_of(interval, precision(coeffs))
-    ends = namespace(ends).stack([ends, np.array([-1, 1], ends.dtype)])
-    return values_at(coeffs[..., None], x, 0.0, ends, outside)

@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..._ladder import resize
 from ..basis import recurrence, rotate
 from ..blocks import THREADED_BLOCK
-from ..transform import resize
 from . import matrix
 from .mode import MANY_POINTS, Job, Plan
 

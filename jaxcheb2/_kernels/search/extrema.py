@@ -22,6 +22,7 @@ from ..basis import einsum, recurrence
 from ..interval import from_unit
 from ..jets import at, gradient, jet
 from .cells import Cells, lower_bounds, sweep
+from .line import stretches
 from .subdivision import Boxes, Decision, busier_axis, spread, subdivide
 
 # Values within this many roundings of the series' scale count as equal.
@@ -169,32 +170,48 @@ def _normalised(coeffs: Float[Array, "n m"]) -> tuple[Float[Array, "n m"], Array
     return coeffs / size, size
 
 
-def _search(coeffs: Float[Array, "n m"]) -> tuple[Array, Float[Array, " 2"], Array]:
-    """The least value, its place, and whether the search finished."""
-    xp, finite = namespace(coeffs), namespace(coeffs).isfinite(coeffs)
-    unit, size = _normalised(xp.where(finite, coeffs, 0))
-    bounds = fetch(lower_bounds(unit))
+def _on_square(coeffs: Float[Array, "n m"]) -> tuple[Array, Float[Array, " 2"], Array]:
+    coeffs = padded(coeffs)
+    bounds = fetch(lower_bounds(coeffs))
     tol = _TOLERANCE * float(np.finfo(coeffs.dtype).eps) * -bounds.min()
     far: Any = np.array(np.inf, coeffs.dtype)
     start = _Best(far, np.zeros(2, coeffs.dtype), tol, far, np.True_)  # pyright: ignore[reportArgumentType]
-    best = sweep((unit,), bounds[0], _descend, start)
-    value, z = fetch(_polish(unit, best))
-    value, z = (
-        xp.where(finite.all(), a, np.nan) for a in (coeffs[0, 0] + size * value, z)
-    )
-    return value, z, fetch(best.finished)
+    best = sweep((coeffs,), bounds[0], _descend, start)
+    return fetch((*_polish(coeffs, best), best.finished))
 
 
-_differentiable = jax.custom_jvp(_search)
+def _on_line(coeffs: Float[Array, "n 1"]) -> tuple[Array, Float[Array, " 2"], Any]:
+    xp, found = namespace(coeffs), stretches(coeffs[:, 0])
+    # Only a turning point or an end will do: values alone fix a place to √eps.
+    candidate = xp.stack([found.ends[0] == -1, found.turns | (found.ends[1] == 1)])
+    best = xp.where(candidate, found.values, np.inf).argmin()
+    x = found.ends.ravel()[best]
+    return found.values.ravel()[best], xp.stack([x, 0 * x]), xp.asarray(True)
+
+
+def _search(
+    coeffs: Float[Array, "n m"], line: bool
+) -> tuple[Array, Float[Array, " 2"], Array]:
+    """The least value, its place, and whether the search finished."""
+    xp, finite = namespace(coeffs), namespace(coeffs).isfinite(coeffs)
+    unit, size = _normalised(xp.where(finite, coeffs, 0))
+    value, z, finished = (_on_line if line else _on_square)(unit)
+    known = lambda a: xp.where(finite.all(), a, np.nan)
+    return known(coeffs[0, 0] + size * value), known(z), finished
+
+
+_differentiable = jax.custom_jvp(_search, nondiff_argnums=(1,))
 
 
 @_differentiable.defjvp
 @promoting
-def _search_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
+def _search_jvp(
+    line: bool, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple, tuple]:
     # The value moves as the series does at a fixed place (the envelope theorem), and
     # the place so that the gradient stays zero (the implicit function theorem).
     (coeffs,), (change,) = primals, tangents
-    value, z, finished = _differentiable(coeffs)
+    value, z, finished = _differentiable(coeffs, line)
     _, size = _normalised(jax.lax.stop_gradient(coeffs))
     _, slope, hessian = jet(coeffs.at[0, 0].set(0) / size, z)
     push = at(gradient(change), *z) / size
@@ -208,19 +225,23 @@ def _on_domain(found: Any, ends: Any, shape: tuple[int, ...]) -> tuple[Array, ..
     return *(part.reshape(shape) for part in (value, x, y)), finished.all()
 
 
-@kernel()
-def _in_trace(coeffs: Array, ends: Array) -> tuple[Array, ...]:
-    found = jax.lax.map(_differentiable, coeffs.reshape(-1, *coeffs.shape[-2:]))
+@kernel("line")
+def _in_trace(coeffs: Array, ends: Array, line: bool) -> tuple[Array, ...]:
+    each = lambda output: _differentiable(output, line)
+    found = jax.lax.map(each, coeffs.reshape(-1, *coeffs.shape[-2:]))
     return _on_domain(found, ends, coeffs.shape[:-2])
 
 
 def minimum(
-    coeffs: Float[Array, "*out n m"], ends: Float[Array, "2 2"]
+    coeffs: Float[Array, "*out n m"], ends: Float[Array, "2 2"], line: bool
 ) -> tuple[Array, ...]:
-    """Each output's least value, its x and y, and whether every search finished."""
+    """Each output's least value, its x and y, and whether every search finished.
+
+    If `line`, the series is one in x alone.
+    """
     shape = coeffs.shape[:-2]
     if in_trace(coeffs, ends) or not 0 < np.prod(shape) <= _FEW:
-        return _in_trace(coeffs, ends)
+        return _in_trace(coeffs, ends, line)
     outputs = np.asarray(coeffs).reshape(-1, *coeffs.shape[-2:])
-    found = zip(*(_search(padded(output)) for output in outputs), strict=True)
-    return jax.device_put(_on_domain(map(np.stack, found), ends, shape))
+    found = zip(*(_search(output, line) for output in outputs), strict=True)
+    return _on_domain(map(np.stack, found), ends, shape)

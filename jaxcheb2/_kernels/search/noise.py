@@ -15,16 +15,24 @@ from ..._checks import namespace
 
 # A zero this many roundings beyond an edge is on it.
 EDGE_SLACK = 8
+# A zero that rounding blurs over more of [-1, 1] than this deserves a warning.
+WIDEST_BLUR = 2**-5
 # What cutting a series at its tolerance can change a value by, in roundings.
 _TRUNCATION = 4
 
 
-def normalised(coeffs: Float[Array, "n m"]) -> Float[Array, "n m"]:
+def longest_zero(dtype: np.dtype) -> float:
+    """Rounding blurs a zero of multiplicity k over eps^(1/k). Beyond about k = 6 that
+    cannot be told from a curve."""
+    return float(np.finfo(dtype).eps) ** 0.125
+
+
+def normalised(coeffs: Float[Array, "..."]) -> Float[Array, "..."]:
     """The series, scaled so that the sizes of its coefficients add up to 1."""
     xp = namespace(coeffs)
     for size in xp.max, xp.sum:  # In two steps, so that the sum cannot overflow.
         total = size(abs(coeffs))
-        coeffs = coeffs / xp.where(total > 0, total, 1)
+        coeffs = coeffs / xp.where(total > 0, total, 1).astype(coeffs.dtype)
     return coeffs
 
 

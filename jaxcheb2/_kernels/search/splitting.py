@@ -18,7 +18,7 @@ from ..basis import einsum
 from ..interval import from_unit, half_width
 from .cells import Cells, model_size, restriction
 from .clusters import Clusters, Tolerances, gather, no_clusters
-from .noise import EDGE_SLACK, likely_noise, total_degrees
+from .noise import EDGE_SLACK, likely_noise, longest_zero, total_degrees
 from .polish import polish
 
 _BATCH = 8
@@ -30,12 +30,6 @@ class Split(NamedTuple):
     found: Clusters
     points: Float[Array, "slots 2"]
     misses: Float[Array, " slots"]  # The residuals there, in units of the noise.
-
-
-def longest_zero(dtype: np.dtype) -> float:
-    """Rounding blurs a zero of multiplicity k over eps^(1/k). Beyond about k = 6 that
-    cannot be told from a curve."""
-    return float(np.finfo(dtype).eps) ** 0.125
 
 
 def _widened(boxes: Float[Array, "b 2 2"]) -> Float[Array, "b 2 2"]:

@@ -20,24 +20,32 @@ from ..interval import from_unit, half_width
 from ..jets import at, gradient
 from .cells import Cells, lower_bounds, sweep
 from .clusters import Clusters, Tolerances, gather, no_clusters
-from .noise import EDGE_SLACK, normalised, worst_noise
-from .splitting import longest_zero, split
+from .noise import EDGE_SLACK, WIDEST_BLUR, longest_zero, normalised, worst_noise
+from .splitting import split
 
 # The search leaves residuals up to 1.5 times the noise. One above this was not found.
 _WORST_MISS = 2
-# A zero that rounding blurs over more of [-1, 1] than this deserves a warning.
-WIDEST_BLUR = 2**-5
 
 
 class Zeros(NamedTuple):
     """The zeros in order, then padding. They are valid unless a flag is set."""
 
-    points: Float[Array, "size 2"]
+    points: Float[Array, "size axes"]
     count: Int[Array, ""]
     overflow: Bool[Array, ""]
     unresolved: Bool[Array, ""]  # Somewhere they are not isolated.
     blurred: Bool[Array, ""]  # One of them may stand for several, well apart.
-    trouble: Float[Array, " 2"]  # Where either of those is.
+    trouble: Float[Array, " axes"]  # Where either of those is.
+
+    def on_domain(self, ends: Float[Array, "axes 2"]) -> "Zeros":
+        """The same, moved from [-1, 1] to those ends."""
+        points = from_unit(self.points, ends[None])
+        return self._replace(points=points, trouble=from_unit(self.trouble, ends))
+
+    def tangent(self, move: Float[Array, "size axes"]) -> "Zeros":
+        """The tangent in which only the points move."""
+        none: Any = np.zeros((), jax.dtypes.float0)
+        return Zeros(move, none, none, none, none, jnp.zeros_like(self.trouble))
 
 
 def _clusters(series: tuple[Array, Array], size: int) -> Clusters:
@@ -152,18 +160,11 @@ def _locate_jvp(size: int, primals: Any, tangents: Any) -> tuple[Zeros, Zeros]:
         real[None, None], slopes, np.eye(2, dtype=slopes.dtype)[..., None]
     )
     move = _correction(slopes, at(tangents[0] / norm, *zeros.points.T))
-    none = np.zeros((), jax.dtypes.float0)
-    still = Zeros(move, none, none, none, none, jnp.zeros_like(zeros.trouble))  # pyright: ignore[reportArgumentType]
-    return zeros, still._replace(points=jnp.where(real[:, None], move, 0))
+    return zeros, zeros.tangent(jnp.where(real[:, None], move, 0))
 
 
 def _on_domain(locate: Any, coeffs: Any, ends: Any, size: int) -> Zeros:
-    zeros = locate(coeffs, namespace(ends).sign(half_width(ends)), size)
-    points, trouble = (
-        from_unit(zeros.points, ends[None]),
-        from_unit(zeros.trouble, ends),
-    )
-    return zeros._replace(points=points, trouble=trouble)
+    return locate(coeffs, namespace(ends).sign(half_width(ends)), size).on_domain(ends)
 
 
 _in_trace = kernel("size")(functools.partial(_on_domain, _differentiable))

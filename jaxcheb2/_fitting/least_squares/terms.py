@@ -5,8 +5,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from numpy.polynomial import legendre
 
-from ..basis import einsum, vandermonde
-from ..calculus import BENDING, derivative
+from ..._kernels.basis import einsum, vandermonde
+from ..._kernels.calculus import BENDING, derivative
 
 Terms = tuple[Int[np.ndarray, " c"], Int[np.ndarray, " c"]]
 

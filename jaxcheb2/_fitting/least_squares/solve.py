@@ -10,11 +10,10 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Bool, Float, Inexact
 
 from ..._compile import kernel
-from ..basis import einsum
-from ..evaluation import Mode, evaluate
-from ..scramble import wobble
-from ..sharding import automatically
-from .design import Design, Reduced
+from ..._kernels.basis import einsum
+from ..._kernels.scramble import wobble
+from ..._kernels.sharding import automatically
+from .design import Design, Reduced, as_reals, squares
 from .noise import magnifies_noise
 from .samples import Samples
 from .smoothing import cross_validate, distinct_rows
@@ -152,17 +151,8 @@ def misfit(
     coeffs: Inexact[Array, "outputs n m"], data: Samples, ends: Float[Array, "2 2"]
 ) -> Float[Array, " outputs"]:
     """The weighted root mean square of each output's residuals."""
-    scale, mass = (
-        jax.lax.stop_gradient(data).scale(),
-        data.total(lambda part: part.w.sum()),
-    )
-
-    def squares(part: Samples) -> Array:
-        r = part.z - evaluate(coeffs, part.x, part.y, ends, Mode("clip"))
-        r = jnp.where(jnp.isfinite(r), r, 0) / jax.lax.expand_dims(
-            scale, range(1, r.ndim)
-        )
-        return (part.w[None] / mass * r * r.conj()).real.sum(range(1, r.ndim))
-
-    mean = data.total(squares)
+    scale = jax.lax.stop_gradient(data).scale()
+    unit = as_reals(coeffs / scale[:, None, None])
+    sums = data.total(lambda part: squares(unit, part, ends, scale))
+    mean = sums.reshape(-1, len(scale)).sum(0) / data.total(lambda part: part.w.sum())
     return scale * jnp.where(mean > 0, jnp.sqrt(jnp.where(mean > 0, mean, 1)), 0)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, PyTree
 
-from ..blocks import THREADED_BLOCK, fold_blocks
+from ..._kernels.blocks import THREADED_BLOCK, fold_blocks
 
 
 class Samples(NamedTuple):

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ._checks import USE_X64, require, traced
-from ._compile import kernel
-from ._data import Data
-from ._inputs import precision
-from ._kernels.interval import contains
-from ._kernels.least_squares import Samples
-from ._kernels.sharding import automatically
-from ._series.domain import Domain, Rectangle, as_domain, ends_of
+from .._checks import USE_X64, require, traced
+from .._compile import kernel
+from .._inputs import precision
+from .._kernels.interval import contains
+from .._kernels.sharding import automatically
+from .._series.domain import Domain, Rectangle, as_domain, ends_of
+from .data import Data
+from .least_squares import Samples
 
 
 @kernel()

@@ -8,11 +8,11 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Inexact
 
 from ..._compile import kernel
-from ..basis import einsum, vandermonde
-from ..evaluation import Mode, evaluate
-from ..interval import from_unit, to_unit
-from ..sharding import automatically
-from ..transform import points
+from ..._kernels.basis import einsum, vandermonde
+from ..._kernels.evaluation import Mode, evaluate
+from ..._kernels.interval import from_unit, to_unit
+from ..._kernels.sharding import automatically
+from ..._kernels.transform import points
 from .noise import HARMLESS_GAIN, SIDE, Sizes, is_magnified
 from .samples import Samples
 from .solve import Solution, has_gap

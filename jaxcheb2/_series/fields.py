@@ -4,32 +4,33 @@ from collections.abc import Iterable
 
 from jaxtyping import Array, Float
 
-from ._checks import require_room
-from ._kernels import algebra
-from ._series.cheb2 import Cheb2, require_series
-from ._series.roots import find_zeros
+from .._checks import require_room
+from .._kernels import algebra
+from .base import S, operand, rebuilt, require_series
+from .cheb2 import Cheb2
+from .searches import zeros
 
 
-def stack(series: Iterable[Cheb2]) -> Cheb2:
-    """Join series on one domain along a new leading output axis.
+def stack(series: Iterable[S]) -> S:
+    """Join series of one kind, on one domain, along a new leading output axis.
 
     Examples:
         >>> x, y = jc.Cheb2([[0], [1]]), jc.Cheb2([[0, 1]])
         >>> print(jc.stack([-y, x])(0.5, 0.25))
         [-0.25  0.5 ]
     """
-    series = [require_series(p) for p in series]
+    series = list(series)
     if not series:
         raise ValueError(
             "There is nothing to stack. Pass a list of one or more series."
         )
-    parts = [series[0]._operand(p) for p in series]
+    parts = [operand(require_series(series[0]), require_series(p)) for p in series]
     require_room(algebra.common_degree(*parts), (len(parts), *series[0].shape))
-    return series[0]._result(algebra.stack(*parts), *series)
+    return rebuilt(series[0], algebra.stack(*parts), *series)
 
 
 def _components(v: Cheb2) -> Cheb2:
-    if require_series(v).shape[:1] != (2,):
+    if require_series(v, Cheb2).shape[:1] != (2,):
         raise ValueError(
             f"A vector field needs a leading output axis of 2, not shape {v.shape}. "
             "Make one with jc.stack([p, q])."
@@ -68,5 +69,4 @@ def common_zeros(p: Cheb2, q: Cheb2, *, size: int | None = None) -> Float[Array,
         [[-0.8 -0.6]
          [ 0.8  0.6]]
     """
-    both = stack([p, q])
-    return find_zeros(both._working, both._ends, size)
+    return zeros(stack([require_series(p, Cheb2), q]), size)

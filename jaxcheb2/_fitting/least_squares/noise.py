@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..interval import from_unit, to_unit
-from ..transform import points
+from ..._kernels.interval import from_unit, to_unit
+from ..._kernels.transform import points
 from .design import Design, Reduced
 from .samples import Samples
 

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from ..basis import einsum, vandermonde
-from ..blocks import WIDE_TABLE
-from ..evaluation import Mode, evaluate, moments
-from ..evaluation.mode import locate
+from ..._kernels.basis import einsum, vandermonde
+from ..._kernels.blocks import WIDE_TABLE
+from ..._kernels.evaluation import Mode, evaluate, moments
+from ..._kernels.evaluation.mode import locate
 from .samples import Samples
 from .terms import Terms
 
@@ -34,6 +34,31 @@ class Reduced(NamedTuple):
         return self.rest + (misses**2).sum(0)
 
 
+def as_reals(array: Inexact[Array, "outputs ..."]) -> Float[Array, "k ..."]:
+    """The outputs' real parts, and then any imaginary parts."""
+    return (
+        jnp.concatenate([array.real, array.imag]) if jnp.iscomplexobj(array) else array
+    )
+
+
+def _targets(
+    data: Samples, scale: Float[Array, " outputs"]
+) -> Float[Array, "k *points"]:
+    z = data.z / jax.lax.expand_dims(scale, range(1, data.z.ndim))
+    return as_reals(jnp.where(jnp.isfinite(z), z, 0))
+
+
+def squares(
+    coeffs: Float[Array, "k n m"],
+    data: Samples,
+    ends: Array,
+    scale: Float[Array, " outputs"],
+) -> Float[Array, " k"]:
+    """Σ w (z / scale - p)², for real series p with those coefficients."""
+    r = _targets(data, scale) - evaluate(coeffs, data.x, data.y, ends, _MODE)
+    return (data.w[None] * r * r).sum(range(1, r.ndim))
+
+
 class Design(NamedTuple):
     """The terms `basis` on the domain `ends`, for values in units of `scale`."""
 
@@ -46,9 +71,7 @@ class Design(NamedTuple):
 
     def targets(self, data: Samples) -> Float[Array, "k *points"]:
         """The values as finite reals of size about 1. Imaginary parts go last."""
-        z = data.z / jax.lax.expand_dims(self.scale, range(1, data.z.ndim))
-        z = jnp.where(jnp.isfinite(z), z, 0)
-        return jnp.concatenate([z.real, z.imag]) if jnp.iscomplexobj(z) else z
+        return _targets(data, self.scale)
 
     def box(self, data: Samples) -> Float[Array, "2 2"]:
         """The bounding box of the points, or the domain's interval where it is flat."""
@@ -68,23 +91,13 @@ class Design(NamedTuple):
         """The series with those coefficients, at the points."""
         return evaluate(self.coefficients(c, self._degree()), x, y, self.ends, _MODE)
 
-    def _residual(
-        self, c: Float[Array, "c k"], data: Samples
-    ) -> Float[Array, "k *points"]:
-        return self.targets(data) - self.series(c, data.x, data.y)
-
     def _moments(self, w: Array, data: Samples, degree: tuple[int, int]) -> Array:
         return moments(w, data.x, data.y, self.ends, degree, _MODE)
 
     def descent(self, c: Float[Array, "c k"], data: Samples) -> Float[Array, "c k"]:
         """Aᵀ W (z - A c)."""
-        weighted = data.w[None] * self._residual(c, data)
+        weighted = data.w[None] * (self.targets(data) - self.series(c, data.x, data.y))
         return self._moments(weighted, data, self._degree())[:, *self.basis].T
-
-    def squares(self, c: Float[Array, "c k"], data: Samples) -> Float[Array, " k"]:
-        """Σ w (z - A c)²."""
-        r = self._residual(c, data)
-        return (data.w[None] * r * r).sum(range(1, r.ndim))
 
     def gram(self, data: Samples) -> Float[Array, "c c"]:
         """Aᵀ W A, from moments to twice the degree: 2 T_i T_k = T_{i+k} + T_{|i-k|}."""
@@ -116,7 +129,8 @@ class Design(NamedTuple):
             return c + jax.scipy.linalg.cho_solve((factor, False), descent)
 
         c = jax.lax.fori_loop(0, steps, refine, self._blank(data, 0))
-        rest = data.total(lambda part: self.squares(c, part))
+        coeffs = self.coefficients(c, self._degree())
+        rest = data.total(lambda part: squares(coeffs, part, self.ends, self.scale))
         return Reduced(factor, einsum("ab,bk->ak", factor, c), rest)
 
     def _blank(self, data: Samples, extra: int) -> Array:

@@ -12,6 +12,7 @@ import numpy as np
 from jax.extend.core import jaxprs_in_params
 from jaxtyping import Array, Float, Inexact
 
+from .._cache import compiled
 from .._inputs import as_floating, default_float
 
 _OPERATORS = {"add", "sub", "neg", "mul", "div", "pow", "integer_pow", "abs"}
@@ -25,6 +26,10 @@ def _equations(jaxpr: Any, seen: set[int]) -> Iterator[Any]:
             if id(inner) not in seen:
                 seen.add(id(inner))
                 yield from _equations(inner, seen)
+
+
+def _on_grid(f: Callable[..., list[Array]], x: Array, y: Array) -> Array:
+    return jax.vmap(jax.vmap(f, (None, 0), -1), (0, None), -2)(x, y)[0]
 
 
 class Program:
@@ -43,6 +48,7 @@ class Program:
         """The same steps, on other arrays."""
         program = copy.copy(self)
         program.consts = list(consts)
+        vars(program).pop("compiled", None)
         return program
 
     def __call__(self, x: Array, y: Array) -> Inexact[Array, "*out"]:
@@ -54,7 +60,14 @@ class Program:
     ) -> Inexact[Array, "*out a b"]:
         """f on a tensor grid. What depends on one variable is computed once a line."""
         x, y = (jnp.asarray(z, default_float()) for z in (x, y))
-        return jax.vmap(jax.vmap(self, (None, 0), -1), (0, None), -2)(x, y)
+        return _on_grid(
+            functools.partial(jax.core.eval_jaxpr, self.jaxpr, self.consts), x, y
+        )
+
+    @functools.cached_property
+    def compiled(self) -> Callable[[np.ndarray, np.ndarray], Array]:
+        """`grid`, in code that equal programs share. Not for use inside a trace."""
+        return compiled(self.jaxpr, self.consts, _on_grid)
 
     @functools.cached_property
     def _steps(self) -> list[Any]:

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from ._checks import namespace, traced
-from ._containers import fill_masked, unwrap
-from ._inputs import as_array, as_real, precision, require_vector, working_dtype
-from ._kernels.least_squares import Samples
-from ._labels import as_table, on_different_axes, paired_with
+from .._checks import namespace, traced
+from .._containers import fill_masked, unwrap
+from .._inputs import as_array, as_real, precision, require_vector, working_dtype
+from .._labels import as_table, on_different_axes, paired_with
+from .least_squares import Samples
 
 
 class Data(NamedTuple):

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..basis import einsum
-from ..interval import to_unit
-from ..scramble import scramble
+from ..._kernels.basis import einsum
+from ..._kernels.interval import to_unit
+from ..._kernels.scramble import scramble
 from .design import Design, Reduced
 from .samples import Samples
 

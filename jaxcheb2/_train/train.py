@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._cache import call
 from .._checks import in_trace, require, traced, warn, warn_if
 from .._compile import fetch
 from .._inputs import as_count
@@ -67,7 +68,7 @@ def train(
     solver = optimizers.prepare(optimizer, params)
     with _progress_bar(steps, progress and not in_trace(params)) as show:
         run = lambda params: descent.descend(solver, objective, params, steps, show)
-        outcome = jax.jit(run)(params)
+        outcome = call(run, params)
     best = require(
         outcome.best,
         ~fetch(outcome.finite),

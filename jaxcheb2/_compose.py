@@ -1,0 +1,112 @@
+"""Functions of series, found adaptively."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ._adaptive.options import DEFAULT_LIMIT
+from ._approximate import approximate
+from ._checks import namespace
+from ._compile import kernel
+from ._inputs import as_count, precision
+from ._ladder import padded
+from ._series.base import (
+    Series,
+    domain_of,
+    matrix,
+    on_same_domain,
+    rebuilt,
+    rectangle,
+    require_series,
+)
+from ._series.cheb1 import Cheb1
+from ._series.cheb2 import Cheb2
+from ._series.domain import common_outside, with_unit_y
+
+# A curve that touches an edge may cross it by this many roundings of its own size.
+_CURVE_ERROR = 64
+
+
+def _on_interval(f: Callable[..., Any], like: Series, options: dict[str, Any]) -> Any:
+    """`approximate` for an f that ignores its y, as a series on the interval of `like`."""
+    if options.get("pad_to") is None and options.get("max_degree") is None:
+        options["max_degree"] = DEFAULT_LIMIT
+    for name in "min_degree", "max_degree", "pad_to":
+        if options.get(name) is not None:
+            options[name] = as_count(options[name], name), 0
+    result: Any = approximate(f, with_unit_y(domain_of(like)), **options)
+    p, report = result if options.get("full_output") else (result, None)
+    line = Cheb1(matrix(p)[..., 0], domain_of(like), outside=p.outside)
+    return (
+        (line, dataclasses.replace(report, degree=report.degree[0])) if report else line
+    )
+
+
+def _standard(p: Series) -> Series:
+    """p, padded if it is on the ladder, so that every degree has the same trace."""
+    coeffs = padded(matrix(p))
+    return rebuilt(p, coeffs if isinstance(p, Cheb2) else coeffs[..., :1])
+
+
+def _with_slack(outer: Series, series: Sequence[Series]) -> Callable[..., Any]:
+    """`outer`, taking a point for on its edge if the error of `series` explains it."""
+    if len(series) != domain_of(outer).axes:
+        raise TypeError(
+            f"A {type(outer).__name__} takes one series for each of its variables, "
+            f"not {len(series)}."
+        )
+    size = lambda p: abs(matrix(p)).sum((-2, -1))
+    slacks = [
+        _CURVE_ERROR * float(np.finfo(precision(p.coeffs)).eps) * size(p)
+        for p in series
+    ]
+    ends = rectangle(outer)
+    outer = outer if outer.outside == "extrapolate" else _standard(outer)
+    return lambda *z: outer(*map(_snapped, z, ends, slacks))  # pyright: ignore[reportCallIssue]
+
+
+@kernel()
+def _snapped(z: Array, ends: Array, slack: Array) -> Array:
+    shift = jnp.clip(z, ends.min(), ends.max()) - z
+    return z + jax.lax.stop_gradient(jnp.where(abs(shift) <= slack, shift, 0))
+
+
+def compose(fn: Callable[..., Any], *series: Cheb2 | Cheb1, **options: Any) -> Any:
+    """The series of fn(p, q, ...), found adaptively. It is of the same kind as they.
+
+    Args:
+        fn: A function of the series' values. It may itself be a series, so
+            `compose(p, cx, cy)` is p along the curve (cx(t), cy(t)).
+        *series: One or more series of one kind, on the same domain.
+        **options: Any option of [`approximate`][jaxcheb2.approximate].
+
+    Examples:
+        >>> p = jc.approximate(lambda x, y: x + y)
+        >>> print(f"{jc.compose(jnp.exp, p)(0.5, 0.5):.5f}")
+        2.71828
+    """
+    if not series:
+        raise TypeError(
+            "compose needs at least one series, as in jc.compose(jnp.exp, p)."
+        )
+    first = require_series(series[0])
+    inner = [_standard(on_same_domain(first, require_series(p))) for p in series]
+    fn = _with_slack(fn, series) if isinstance(fn, Series) else fn
+    axes = domain_of(first).axes
+
+    def f(*z: Any) -> Any:
+        # Clip, as points rounded to a series' precision may fall a hair outside.
+        point = lambda p: (
+            namespace(a).asarray(a, precision(p.coeffs)) for a in z[:axes]
+        )
+        return fn(*(p(*point(p), outside="clip") for p in inner))  # pyright: ignore[reportCallIssue]
+
+    options.setdefault("outside", common_outside([p.outside for p in series]))
+    if axes == 1:
+        return _on_interval(f, first, options)
+    return approximate(f, domain_of(first), **options)
