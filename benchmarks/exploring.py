@@ -24,7 +24,12 @@ def explore(jc, jnp, np):
     q = jc.approximate(lambda x, y: jnp.exp(-4 * (x * x + y * y)) - 0.3)
     q(0.1, 0.2), q.integral(), q.maximum(), (p * q).integral(), jc.common_zeros(p, q)
     r = jc.approximate(lambda x, y: 1 / (1 + 9 * x * x + 4 * y * y))
-    bend, _, least, _ = r.laplacian()(0.0, 0.0), r.norm(), r.minimum(), (p / (2 + q)).mean()
+    bend, _, least, _ = (
+        r.laplacian()(0.0, 0.0),
+        r.norm(),
+        r.minimum(),
+        (p / (2 + q)).mean(),
+    )
     r.along(y=0.0).diff().roots(), jc.compose(jnp.exp, p).integral()
     s = jc.approximate(lambda x, y: jnp.sin(3.5 * x * y) + x)
     s(0.1, 0.2), s.minimum(), s.grid(np.linspace(-1, 1, 50), np.linspace(-1, 1, 50))
@@ -50,12 +55,16 @@ def child():
 
     jax.config.update("jax_enable_x64", True)
     events, figures = [], []
-    jax.monitoring.register_event_duration_secs_listener(lambda e, *_, **__: events.append(e))
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda e, *_, **__: events.append(e)
+    )
     for task in explore, explore, explore_another:
         events.clear()
         start = time.perf_counter()
         actual, expected = task(jc, jax.numpy, np)
-        figures.append((time.perf_counter() - start, sum("backend_compile" in e for e in events)))
+        figures.append(
+            (time.perf_counter() - start, sum("backend_compile" in e for e in events))
+        )
         np.testing.assert_allclose(actual, expected, 1e-9)
     print(json.dumps(figures))
 

@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from ._adaptive.options import DEFAULT_LIMIT
 from ._approximate import approximate
-from ._checks import namespace
+from ._checks import traced
 from ._compile import kernel
 from ._inputs import as_count, precision
 from ._ladder import padded
@@ -76,6 +76,15 @@ def _snapped(z: Array, ends: Array, slack: Array) -> Array:
     return z + jax.lax.stop_gradient(jnp.where(abs(shift) <= slack, shift, 0))
 
 
+def _at(p: Any, point: Sequence[Any]) -> Array:
+    """p at a point which, rounded to p's precision, may fall a hair outside."""
+    if traced(p, point):
+        return p(*(jnp.asarray(z, precision(p.coeffs)) for z in point), outside="clip")
+    # As Python floats and in the usual mode, so that nothing new is compiled.
+    clipped = np.clip(np.transpose(point), *np.sort(rectangle(p))[: len(point)].T).T
+    return p(*(clipped if clipped.ndim > 1 else clipped.tolist()), outside="nan")
+
+
 def compose(fn: Callable[..., Any], *series: Cheb2 | Cheb1, **options: Any) -> Any:
     """The series of fn(p, q, ...), found adaptively. It is of the same kind as they.
 
@@ -100,11 +109,7 @@ def compose(fn: Callable[..., Any], *series: Cheb2 | Cheb1, **options: Any) -> A
     axes = domain_of(first).axes
 
     def f(*z: Any) -> Any:
-        # Clip, as points rounded to a series' precision may fall a hair outside.
-        point = lambda p: (
-            namespace(a).asarray(a, precision(p.coeffs)) for a in z[:axes]
-        )
-        return fn(*(p(*point(p), outside="clip") for p in inner))  # pyright: ignore[reportCallIssue]
+        return fn(*(_at(p, z[:axes]) for p in inner))
 
     options.setdefault("outside", common_outside([p.outside for p in series]))
     if axes == 1:

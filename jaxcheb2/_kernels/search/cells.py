@@ -45,11 +45,9 @@ def model_size(coeffs: Float[Array, "..."], *sizes: int) -> int:
     return min(max(*sizes, 3), 24 if coeffs.dtype == np.float64 else 16)
 
 
-def intervals(count: int, dtype: np.dtype) -> Float[Array, "count 2"]:
+def intervals(count: int, dtype: np.dtype) -> Float[np.ndarray, "count 2"]:
     """The ends of the cells of an axis: equal in arccos, as wavelengths are."""
-    return jnp.asarray(
-        np.lib.stride_tricks.sliding_window_view(points(count), 2), dtype
-    )
+    return np.lib.stride_tricks.sliding_window_view(points(count), 2).astype(dtype)
 
 
 def restriction(
@@ -140,7 +138,7 @@ def _expand(
 
     def stretch(count: int, index: Array, length: int) -> Array:
         chosen = index * length + jnp.arange(length)
-        return intervals(count, coeffs.dtype).take(chosen, 0, mode="clip")
+        return jnp.take(intervals(count, coeffs.dtype), chosen, 0, mode="clip")
 
     across = stretch(bands.rows, band // bands.across, bands.height)
     along = stretch(bands.columns, band % bands.across, bands.width)

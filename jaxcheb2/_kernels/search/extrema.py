@@ -181,7 +181,7 @@ def _on_square(coeffs: Float[Array, "n m"]) -> tuple[Array, Float[Array, " 2"], 
 
 
 def _on_line(coeffs: Float[Array, "n 1"]) -> tuple[Array, Float[Array, " 2"], Any]:
-    xp, found = namespace(coeffs), stretches(coeffs[:, 0])
+    xp, found = namespace(coeffs), stretches(coeffs[:, 0], coeffs.dtype.type(0))
     # Only a turning point or an end will do: values alone fix a place to √eps.
     candidate = xp.stack([found.ends[0] == -1, found.turns | (found.ends[1] == 1)])
     best = xp.where(candidate, found.values, np.inf).argmin()

@@ -23,7 +23,14 @@ from ..calculus import derivative
 from ..interval import from_unit, half_width
 from ..jets import at
 from .cells import cell_count, intervals, model_size, restriction
-from .noise import EDGE_SLACK, WIDEST_BLUR, likely_noise, longest_zero, normalised
+from .noise import (
+    EDGE_SLACK,
+    WIDEST_BLUR,
+    likely_noise,
+    longest_zero,
+    normalised,
+    total_degrees,
+)
 from .zeros import Zeros
 
 
@@ -32,90 +39,111 @@ class Stretches(NamedTuple):
 
     ends: Float[Array, "2 k"]
     values: Float[Array, "2 k"]  # At those ends.
-    noise: Float[Array, "2 k"]  # Of those values.
+    slopes: Float[Array, "2 k"]
     turns: Bool[Array, " k"]  # Whether the slope is zero at the second end.
     crossings: Float[Array, "3 k"]  # Where the value is 0, -noise and +noise,
     crosses: Bool[Array, "3 k"]  # if it is.
+
+
+class _Pass(NamedTuple):
+    """One derivative, on s stretches of each of c cells."""
+
+    ends: Float[Array, "2 s c"]
+    values: Float[Array, "2 s c"]
+    crossing: Float[Array, "s c"]  # Where it meets the level, or else the second end.
+    crosses: Bool[Array, "s c"]
 
 
 def _value(
     models: Float[Array, "d c"], u: Float[Array, "*b c"]
 ) -> Float[Array, "*b c"]:
     """Each cell's series, by Clenshaw's recurrence."""
-    models = jax.lax.expand_dims(models, range(1, u.ndim))
+    first, *rest = jnp.unstack(jax.lax.expand_dims(models, range(1, u.ndim)))
     later = last = jnp.zeros_like(u)
-    for k in range(len(models) - 1, 0, -1):
-        later, last = models[k] + 2 * u * later - last, later
-    return models[0] + u * later - last
-
-
-def _starts(stops: Float[Array, "s c"]) -> Float[Array, "s c"]:
-    return jnp.concatenate([-jnp.ones_like(stops[:1]), stops[:-1]])
+    for term in reversed(rest):
+        later, last = term + 2 * u * later - last, later
+    return first + u * later - last
 
 
 def _bisect(
-    models: Float[Array, "d c"], stops: Float[Array, "s c"], levels: Array, steps: Any
-) -> tuple[Float[Array, "l s c"], Bool[Array, "l s c"]]:
-    """Where each stretch meets each level, or else its stop; and whether it does."""
-    sign = lambda u: jnp.sign(_value(models, u) - levels[:, None, None])
-    ends = jnp.stack([_starts(stops), stops])
-    first, last = jax.vmap(sign)(ends[:, None])
-    crosses = (first * last <= 0) & (ends[0] < ends[1])[None]
-    low, high = jnp.broadcast_to(ends[:, None], (2, *first.shape))
+    models: Float[Array, "d c"], stops: Float[Array, "s c"], level: Array, steps: Array
+) -> _Pass:
+    """Find where the series meets the level, on the stretch that ends at each stop."""
+    low, high = ends = jnp.stack(
+        [jnp.concatenate([-jnp.ones_like(stops[:1]), stops[:-1]]), stops]
+    )
+    values = _value(models, ends)
+    first, last = jnp.sign(values - level)
+    crosses = (first * last <= 0) & (low < high)
 
-    def halve(step: Array, u: Array) -> Array:
-        return u + sign(u) * jnp.sign(first - last) * jnp.ldexp(high - low, -2 - step)
+    def halve(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        u, step = carry
+        return u + step * jnp.sign(_value(models, u) - level), step / 2
 
-    root = jax.lax.fori_loop(0, steps, halve, (low + high) / 2)
-    return jnp.where(crosses, jnp.clip(root, low, high), high), crosses
+    start = (low + high) / 2, jnp.sign(first - last) * (high - low) / 4
+    root, _ = jax.lax.fori_loop(0, steps, halve, start)
+    return _Pass(
+        ends, values, jnp.where(crosses, jnp.clip(root, low, high), high), crosses
+    )
+
+
+def _cell_ends(coeffs: Float[Array, " n"]) -> Float[np.ndarray, "c 2"]:
+    short = model_size(coeffs, len(coeffs)) >= len(coeffs)
+    return intervals(1 if short else cell_count(len(coeffs)), coeffs.dtype)
 
 
 @kernel()
-def _stretches(coeffs: Float[Array, " n"]) -> Stretches:
+def _passes(coeffs: Float[Array, " n"], noise: Float[Array, ""]) -> _Pass:
+    """The passes that find the turning points, read their slopes, and meet 3 levels.
+
+    They end one loop over all the derivatives, so that bisection is compiled once.
+    """
     dtype, size = coeffs.dtype, model_size(coeffs, len(coeffs))
-    eps, digits = jnp.finfo(dtype).eps, jnp.finfo(dtype).nmant + 2
-    cells = intervals(cell_count(len(coeffs)) if size < len(coeffs) else 1, dtype)
-    models = einsum("i,icd->dc", coeffs, restriction(cells, len(coeffs), size))
+    models = einsum(
+        "i,icd->dc",
+        coeffs,
+        restriction(jnp.asarray(_cell_ends(coeffs)), len(coeffs), size),
+    )
     slope = np.pad(chebyshev.chebder(np.eye(size)), ((0, 1), (0, 0)))
-    powers = np.stack([np.linalg.matrix_power(slope, k) for k in range(size)])
-    derivatives = einsum("kde,ec->kdc", powers.astype(dtype), models)
+    # An error δ in a turning point changes the value there by δ², so half the digits do.
+    digits, higher = jnp.finfo(dtype).nmant + 2, range(size - 2, 1, -1)
+    schedule = [(order, digits // 2 + 3, 0, True) for order in higher]
+    schedule += [(1, digits, 0, True), (1, 0, 0, False)]
+    schedule += [(0, digits, level, False) for level in (0, -1, 1)]
+    orders, steps, levels, advances = map(np.array, zip(*schedule, strict=True))
+    matrices = np.array([np.linalg.matrix_power(slope, k) for k in orders], dtype)
 
-    def descend(step: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        # An error δ in a turning point changes the value there by only δ².
-        order = size - 2 - step
-        steps = jnp.where(order == 1, digits, digits // 2 + 3)
-        stops, turns = _bisect(derivatives[order], carry[0], jnp.zeros(1, dtype), steps)
-        return stops[0], turns[0]
+    def run(stops: Array, settings: tuple[Array, ...]) -> tuple[Array, _Pass]:
+        matrix, steps, level, advance = settings
+        found = _bisect(
+            einsum("de,ec->dc", matrix, models), stops, level * noise, steps
+        )
+        return jnp.where(advance, found.crossing, stops), found
 
-    stops = jnp.ones_like(models[1:])
-    stops, turns = jax.lax.fori_loop(0, size - 2, descend, (stops, stops < 1))
-    # The slope may change its sign just where two cells meet.
-    before, after = _value(
-        derivatives[1], jnp.broadcast_to(np.array([[1], [-1]], dtype), (2, len(cells)))
-    )
-    turns = turns.at[-1, :-1].set(jnp.sign(before[:-1]) * after[1:] <= 0)
-    slopes = ((coeffs * jnp.arange(len(coeffs), dtype=dtype)) ** 2).sum()
-    noise = likely_noise(coeffs[:, None], jnp.ones((), dtype), slopes)
-    crossings, crosses = _bisect(models, stops, noise * np.array([0, -1, 1]), digits)
-    ends = jnp.stack([_starts(stops), stops])
-    steepness = abs(_value(derivatives[1], ends)) / half_width(cells)[None, None]
-    place = lambda u: from_unit(u, cells[None, None])
-    parts = (
-        place(ends),
-        _value(models, ends),
-        noise + EDGE_SLACK * eps * steepness,
-        turns,
-        place(crossings),
-        crosses,
-    )
-    return Stretches(*(part.mT.reshape(*part.shape[:-2], -1) for part in parts))
+    settings = matrices, steps.astype(np.int32), levels.astype(dtype), advances
+    _, passes = jax.lax.scan(run, jnp.ones_like(models[1:]), settings)
+    return jax.tree.map(lambda a: a[-5:], passes)
 
 
-def stretches(coeffs: Float[Array, " n"]) -> Stretches:
-    """The monotone stretches of a series whose coefficients' sizes add up to about 1."""
+def stretches(coeffs: Float[Array, " n"], noise: Any) -> Stretches:
+    """The monotone stretches of a series whose size is about 1."""
     if isinstance(coeffs, np.ndarray):
         coeffs = resize(coeffs, (rung(len(coeffs) - 1),))
-    return fetch(_stretches(coeffs))
+    xp, cells = namespace(coeffs), _cell_ends(coeffs)
+    passes = fetch(_passes(coeffs, noise))
+    flat = lambda a: a.mT.reshape(*a.shape[:-2], -1)
+    place = lambda u: flat(from_unit(u, cells[None, None]))
+    slopes = flat(passes.values[1] / half_width(cells)[None, None])
+    # The slope may also change its sign just where two cells meet.
+    at_border = xp.append(xp.sign(slopes[1, :-1]) * slopes[0, 1:] <= 0, False)
+    return Stretches(
+        ends=place(passes.ends[2]),
+        values=flat(passes.values[2]),
+        slopes=slopes,
+        turns=flat(passes.crosses[0]) | at_border,
+        crossings=place(passes.crossing[2:]),
+        crosses=flat(passes.crosses[2:]),
+    )
 
 
 def _extent(groups: Any, places: Any, chosen: Any) -> tuple[Any, Any]:
@@ -137,8 +165,10 @@ def _extent(groups: Any, places: Any, chosen: Any) -> tuple[Any, Any]:
 def _locate(coeffs: Float[Array, " n"], size: int) -> Zeros:
     """Ends whose values are clear of the noise cut the interval into groups. A group
     holds a root if it crosses zero or has an end within the noise."""
-    xp, found = namespace(coeffs), stretches(normalised(coeffs))
-    clear = abs(found.values) > found.noise
+    xp, unit = namespace(coeffs), normalised(coeffs)[:, None]
+    noise = likely_noise(unit, 1, ((unit * total_degrees(unit)) ** 2).sum())
+    found, eps = stretches(unit[:, 0], noise), float(np.finfo(unit.dtype).eps)
+    clear = abs(found.values) > noise + EDGE_SLACK * eps * abs(found.slopes)
     groups = xp.cumsum(clear.T.ravel()).reshape(-1, 2).T  # Of each end.
     inner = groups[:1]  # Of the points within each stretch.
     faint = _extent(groups, found.ends, ~clear)

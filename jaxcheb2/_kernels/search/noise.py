@@ -7,7 +7,6 @@ are empirical. They cover the error of `approximate` at a planted zero, which wa
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -50,13 +49,15 @@ def worst_noise(coeffs: Float[Array, "n m"]) -> Float[Array, ""]:
 
 def _was_cut(profile: Float[Array, " n"]) -> Array:
     """Whether terms of these sizes die away, as a polynomial's last one does not."""
-    degree = jnp.where(profile > 0, jnp.arange(len(profile)), 0).max()
-    faint = jnp.finfo(profile.dtype).eps * 2.0 ** jnp.minimum(8 + degree, 14)
+    xp = namespace(profile)
+    degree = xp.where(profile > 0, xp.arange(len(profile)), 0).max()
+    # The lower the degree, the faster the terms must have fallen to be cut there.
+    faint = np.finfo(profile.dtype).eps * 2.0 ** xp.minimum(8 + degree, 14)
     return profile[degree] <= faint
 
 
 def likely_noise(
-    coeffs: Float[Array, "n m"], sizes: Float[Array, "*b"], slopes: Float[Array, "*b"]
+    coeffs: Float[Array, "n m"], sizes: Any, slopes: Float[Array, "*b"]
 ) -> Float[Array, "*b"]:
     """What rounding does to values at given places.
 
@@ -64,5 +65,7 @@ def likely_noise(
     degree squared, to `slopes`.
     """
     cut = _was_cut(abs(coeffs).sum(0)) | _was_cut(abs(coeffs).sum(1))
-    stored, summed, sampled = 1 + _TRUNCATION * cut, sizes, jnp.sqrt(slopes) / 2
-    return jnp.finfo(coeffs.dtype).eps * (stored + summed + sampled)
+    stored, summed, sampled = 1 + _TRUNCATION * cut, sizes, slopes**0.5 / 2
+    return (np.finfo(coeffs.dtype).eps * (stored + summed + sampled)).astype(
+        coeffs.dtype
+    )
