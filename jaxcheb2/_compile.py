@@ -7,7 +7,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import numpy as np
 
-from ._checks import in_trace
+from ._checks import in_trace, traced
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -39,6 +39,11 @@ def fetch(tree: T) -> T:
     Outside a trace, JAX would compile every small step that is then taken with it.
     """
     return tree if in_trace(tree) else jax.tree.map(np.asarray, tree)
+
+
+def constant(tree: T) -> T:
+    """The same values, with no derivatives. Arrays that are not traced are left alone."""
+    return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if traced(a) else a, tree)
 
 
 def loop(condition: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:

@@ -19,7 +19,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
 from ._checks import in_trace, namespace
-from ._compile import kernel
+from ._compile import fetch, kernel
 
 # The first rung holds the product of two series of degree 64. Work at that size takes
 # milliseconds at most, a hundredth of compiling it.
@@ -84,24 +84,38 @@ def padded(coeffs: Inexact[Array, "*out n m"]) -> Inexact[Array, "*out i j"]:
     return resize(coeffs, tuple(map(rung, degree_of(coeffs)))) if on_host else coeffs
 
 
-def laddered(
-    count: int = 1, degree: Callable[..., tuple[int, int]] | None = None
-) -> Callable[[Callable[..., Any]], Any]:
-    """A decorator: `kernel`, with its first `count` arguments padded if on the host.
-
-    If the result is a series, `degree` gives its degree from theirs.
-    """
+def hosted(*static: str) -> Callable[[Callable[..., Any]], Any]:
+    """A decorator: `kernel`, whose results return to the host if its arguments are there."""
 
     def decorate(f: Callable[..., Any]) -> Any:
-        compiled = kernel()(f)
+        compiled = kernel(*static)(f)
 
         @functools.wraps(f)
         def run(*args: Any) -> Any:
-            if namespace(args) is not np:
-                return compiled(*args)
-            series, rest = args[:count], args[count:]
-            result = np.asarray(compiled(*map(padded, series), *rest))
-            return resize(result, degree(*map(degree_of, series))) if degree else result
+            return fetch(compiled(*args)) if namespace(args) is np else compiled(*args)
+
+        return run
+
+    return decorate
+
+
+def laddered(
+    degree: Callable[[int, int], tuple[int, int]] | None = None,
+) -> Callable[[Callable[..., Any]], Any]:
+    """A decorator: `hosted`, and there its first argument, a series, is padded.
+
+    If the result is a series too, `degree` gives its degree from that one's.
+    """
+
+    def decorate(f: Callable[..., Any]) -> Any:
+        compiled = hosted()(f)
+
+        @functools.wraps(f)
+        def run(coeffs: Array, *rest: Any) -> Any:
+            if namespace(coeffs, rest) is not np:
+                return compiled(coeffs, *rest)
+            result = compiled(padded(coeffs), *rest)
+            return resize(result, degree(*degree_of(coeffs))) if degree else result
 
         return run
 

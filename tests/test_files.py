@@ -95,7 +95,9 @@ def test_damage_is_an_error_or_harmless(path):
     ("changes", "message"),
     [
         ({"format": None}, "not written by jaxcheb2"),
-        ({"version": 2, "shape": None}, "newer format version 2"),
+        ({"version": 3, "shape": None}, "newer format version 3"),
+        ({"version": 2, "kind": "Cheb3"}, "'Cheb3'.*Upgrade"),
+        ({"version": 2, "kind": "Cheb1"}, "not that of a Cheb1"),
         ({"shape": [10**6, 10**6]}, "impossible size"),
         ({"shape": [5, 6]}, "not as declared"),
         ({"coeffs": np.array([print], object)}, "wrong type"),

@@ -7,8 +7,8 @@ from jaxtyping import Array, Bool, Inexact
 from .._checks import USE_X64, ConvergenceError, in_trace, namespace, require, traced
 from .._kernels.algebra import common_degree
 from .._kernels.jets import at
-from .._kernels.transform import fast_grid, to_values
-from .._ladder import degree_of, glue, laddered, padded, resize, to_device
+from .._kernels.transform import on_product_grid
+from .._ladder import degree_of, glue, padded, resize, to_device
 from .._sampling import Program
 from .construct import adapt
 from .options import read_options
@@ -22,11 +22,10 @@ def _divide(a: Array, b: Array) -> Array:
     return a / b
 
 
-@laddered()
+@glue()
 def _vanishes(coeffs: Inexact[Array, "*out n m"]) -> Bool[Array, ""]:
     """Whether any output's samples change their sign, or come within rounding of zero."""
-    n, m = degree_of(coeffs)
-    values = to_values(coeffs, fast_grid(2 * n + 16, 2 * m + 16))
+    values, _ = on_product_grid(coeffs, coeffs)  # Twice as fine as it needs.
     least = lambda a: a.min((-2, -1))
     touches = least(abs(values)) <= jnp.finfo(values.dtype).eps * -least(-abs(values))
     crosses = not jnp.iscomplexobj(values) and (least(values) < 0) & (

@@ -6,8 +6,7 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from .._checks import namespace
 from .._ladder import degree_of, glue, laddered, resize
-from .calculus import product_grid
-from .transform import to_coeffs, to_values, values_along
+from .transform import on_product_grid, to_coeffs, to_values, values_along
 
 
 def common_degree(*series: Inexact[Array, "..."]) -> tuple[int, int]:
@@ -36,23 +35,16 @@ def add(
     return a + b
 
 
-@laddered(2, lambda a, b: (a[0] + b[0], a[1] + b[1]))
-def _product(a: Array, b: Array) -> Inexact[Array, "*out n m"]:
-    (n, m), (i, j) = degree_of(a), degree_of(b)
-    grid, dtype = product_grid(a, b), jnp.result_type(a, b)
-    values = jnp.broadcast_arrays(*(to_values(c.astype(dtype), grid) for c in (a, b)))
-    return resize(to_coeffs(jnp.multiply(*values)), (n + i, m + j))
-
-
 @glue()
 def multiply(
     a: Inexact[Array, "*#out _ _"], b: Inexact[Array, "*#out _ _"]
 ) -> Inexact[Array, "*out n m"]:
     """The product, from values on a grid that is fine enough to make it exact."""
-    if (0, 0) not in (degree_of(a), degree_of(b)):
-        return _product(a, b)
-    a, b = namespace(a, b).broadcast_arrays(a, b)
-    return a * b
+    xp, (n, m), (i, j) = namespace(a, b), degree_of(a), degree_of(b)
+    if n == m == 0 or i == j == 0:
+        return xp.multiply(*xp.broadcast_arrays(a, b))
+    values = on_product_grid(*(c.astype(xp.result_type(a, b)) for c in (a, b)))
+    return resize(to_coeffs(xp.multiply(*values)), (n + i, m + j))
 
 
 @glue("k")

@@ -1,17 +1,18 @@
 """Derivatives and integrals of series on [-1, 1], along any axis."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from .._compile import kernel
-from .._ladder import laddered, resize
+from .._checks import namespace
+from .._compile import constant, kernel
+from .._ladder import glue, laddered, resize
 from .transform import (
-    coeffs_along,
-    fast_grid,
+    on_product_grid,
     scale_along,
-    to_values,
 )
 
 
@@ -46,8 +47,8 @@ def antiderivative(
     below = scale_along(a, np.where(k == 1, 2, 1), -1)
     above = resize(a, (len(k) + 1,))[..., 2:]
     b = scale_along(below - above, 1 / (2 * k), -1) * half_width
-    constant = -scale_along(b, (-1.0) ** k, -1).sum(-1, keepdims=True)
-    return jnp.moveaxis(jnp.concatenate([constant, b], -1), -1, axis)
+    first = -scale_along(b, (-1.0) ** k, -1).sum(-1, keepdims=True)
+    return jnp.moveaxis(jnp.concatenate([first, b], -1), -1, axis)
 
 
 def _means(size: int) -> Float[np.ndarray, " size"]:
@@ -62,41 +63,38 @@ def mean(coeffs: Inexact[Array, "..."], axis: int) -> Inexact[Array, "..."]:
     return scale_along(coeffs, _means(coeffs.shape[axis]), axis).sum(axis)
 
 
-def _mean_of_values(values: Inexact[Array, "*out n m"]) -> Inexact[Array, "*out"]:
-    """Clenshaw-Curtis quadrature. Its weights are positive, so squares never cancel."""
-    for _ in range(2):
-        # The transform's matrix is symmetric but for signs, which even terms lack.
-        size = values.shape[-1]
-        signs = (-1.0) ** np.arange(size)
-        means = jnp.asarray(_means(size), jnp.finfo(values.dtype).dtype)
-        weights = scale_along(coeffs_along(means, 0), signs, 0)
-        values = scale_along(values, weights, -1).sum(-1)
-    return values
+@functools.cache
+def _quadrature_weights(size: int) -> Float[np.ndarray, " size"]:
+    """Clenshaw and Curtis's, for a mean. They are positive, so squares never cancel."""
+    if size == 1:
+        return np.ones(1)
+    # The transform's matrix is symmetric but for signs, which even terms lack.
+    means = _means(size)
+    weights = np.fft.rfft(np.concatenate([means, means[-2:0:-1]])).real / (size - 1)
+    weights[[0, -1]] /= 2
+    return weights
 
 
-def product_grid(*factors: Inexact[Array, "..."]) -> tuple[int, int]:
-    """A Chebyshev grid that holds the product of these series, with a quick FFT."""
-    n, m = (sum(a.shape[axis] - 1 for a in factors) for axis in (-2, -1))
-    return fast_grid(n, m)
-
-
-@laddered(2)
+@glue()
 def mean_product(
     a: Inexact[Array, "*#out n m"], b: Inexact[Array, "*#out k l"]
 ) -> Inexact[Array, "*out"]:
     """The mean of conj(a) b over the square."""
-    grid = product_grid(a, b)
-    left, right = jnp.broadcast_arrays(to_values(a, grid), to_values(b, grid))
-    return _mean_of_values(left.conj() * right)
+    left, right = on_product_grid(a, b)
+    values = left.conj() * right
+    for _ in range(2):
+        weighted = scale_along(values, _quadrature_weights(values.shape[-1]), -1)
+        values = weighted.sum(-1)
+    return values
 
 
-@laddered()
+@glue()
 def root_mean_square(coeffs: Inexact[Array, "*out n m"]) -> Float[Array, "*out"]:
     """The root mean square over the square, safe from overflow and underflow."""
-    size = abs(jax.lax.stop_gradient(coeffs)).max((-2, -1))
+    xp, size = namespace(coeffs), abs(constant(coeffs)).max((-2, -1))
     zero = size == 0
-    unit = coeffs * (1 / jnp.where(zero, 1, size))[..., None, None]
-    return size * jnp.sqrt(jnp.where(zero, 1, mean_product(unit, unit).real))
+    unit = coeffs * (1 / xp.where(zero, 1, size))[..., None, None]
+    return size * xp.sqrt(xp.where(zero, 1, mean_product(unit, unit).real))
 
 
 # The bending energy's terms: (order in u, order in v, weight).

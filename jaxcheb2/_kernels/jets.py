@@ -5,12 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from .algebra import stack
+from .._ladder import hosted
+from . import rectangle
 from .basis import einsum
-from .calculus import derivative
 from .evaluation import Mode, evaluate
 
 
+@hosted()
 def at(
     coeffs: Inexact[Array, "*out n m"],
     u: Float[Array, "*points"],
@@ -24,9 +25,12 @@ def at(
 
 def gradient(coeffs: Float[Array, "*out n m"]) -> Float[Array, "2 *out n m"]:
     """Both first derivatives, on a new leading axis."""
-    return stack(derivative(coeffs, -2), derivative(coeffs, -1))
+    return rectangle.gradient(
+        coeffs, np.array([[-1, 1], [-1, 1]], jnp.finfo(coeffs.dtype).dtype)
+    )
 
 
+@hosted()
 def jet(
     coeffs: Float[Array, "n m"], z: Float[Array, " 2"]
 ) -> tuple[Float[Array, ""], Float[Array, " 2"], Float[Array, "2 2"]]:

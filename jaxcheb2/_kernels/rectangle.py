@@ -25,17 +25,17 @@ def nodes(degree: tuple[int, int], ends: Any) -> tuple[Any, Any]:
     return x, y
 
 
-@laddered(degree=lambda a: (max(a[0] - 1, 0), a[1]))
+@laddered(lambda n, m: (max(n - 1, 0), m))
 def _derivative_in_x(coeffs: Coeffs, half: Float[Array, ""]) -> Coeffs:
     return calculus.derivative(coeffs, -2, 1, half)
 
 
-@laddered(degree=lambda a: (a[0] + 1, a[1]))
+@laddered(lambda n, m: (n + 1, m))
 def _antiderivative_in_x(coeffs: Coeffs, half: Float[Array, ""]) -> Coeffs:
     return calculus.antiderivative(coeffs, -2, half)
 
 
-@laddered(degree=lambda a: (0, a[1]))
+@laddered(lambda n, m: (0, m))
 def _mean_over_x(coeffs: Coeffs) -> Coeffs:
     return calculus.mean(coeffs, -2)[..., None, :]
 
@@ -105,7 +105,7 @@ def norm(coeffs: Coeffs, ends: Ends) -> Float[Array, "*out"]:
     return calculus.root_mean_square(coeffs) * sides.prod()
 
 
-@laddered(degree=lambda a: a)
+@laddered(lambda n, m: (n, m))
 def restrict(coeffs: Coeffs, ends: Ends, part: Ends) -> Coeffs:
     """The same polynomial's coefficients on the rectangle `part`."""
     x, y = nodes(degree_of(coeffs), part)

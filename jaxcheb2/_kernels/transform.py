@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
+from .._checks import namespace
 from .._compile import kernel
-from .._ladder import resize
+from .._ladder import degree_of, hosted, padded, resize
 from .basis import einsum
 
 # Up to this many values the complex `fft2` is as fast as the real-input form.
@@ -117,7 +118,7 @@ def values_along(coeffs: Inexact[Array, "..."], axis: int) -> Inexact[Array, "..
     return _cosine_sums(scale_along(coeffs, weights, axis), axis)
 
 
-@kernel()
+@hosted()
 def to_coeffs(values: Inexact[Array, "*out n m"]) -> Inexact[Array, "*out n m"]:
     """The coefficients of the interpolant through values on Chebyshev points."""
     coeffs = _cosine_sums_2d(values)
@@ -126,12 +127,23 @@ def to_coeffs(values: Inexact[Array, "*out n m"]) -> Inexact[Array, "*out n m"]:
     return coeffs
 
 
+@hosted("degree")
 def to_values(
     coeffs: Inexact[Array, "*out n m"], degree: tuple[int, int]
 ) -> Inexact[Array, "*out i j"]:
     """Values on the Chebyshev grid of `degree`, which is at least the series' own."""
     values = values_along(resize(coeffs, (degree[1],)), -1)
     return values_along(resize(values, degree), -2)
+
+
+def on_product_grid(
+    *factors: Inexact[Array, "*#out _ _"],
+) -> list[Inexact[Array, "*out i j"]]:
+    """The values of each series, on a Chebyshev grid that holds their product."""
+    if namespace(factors) is np:
+        factors = tuple(map(padded, factors))
+    grid = fast_grid(*map(sum, zip(*map(degree_of, factors), strict=True)))
+    return namespace(factors).broadcast_arrays(*(to_values(a, grid) for a in factors))
 
 
 @kernel("degree", "axis")

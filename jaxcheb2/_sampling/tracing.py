@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._checks import in_trace, traced
+from .._compile import constant
 from .._inputs import default_float
 from .._kernels.rectangle import nodes
 from . import plain
@@ -87,19 +88,16 @@ def require_faithful(f: Callable[..., Any], program: Program, ends: Array) -> No
     """
     if f is program or program.jaxpr.effects:
         return
-    known = lambda tree: jax.tree.map(
-        lambda a: jax.lax.stop_gradient(a) if traced(a) else a, tree
-    )
     faithful = True
     # An f that cannot be called at all here, as it needs a mapped axis, gets the doubt.
     with jax.ensure_compile_time_eval(), contextlib.suppress(Exception):
-        consts, ends = known((program.consts, ends))
+        consts, ends = constant((program.consts, ends))
         if not traced(consts, ends):
             program = program.with_consts(consts)
             x, y = nodes((TILE - 1, TILE - 1), np.asarray(ends, float))
             values = in_tiles(program.compiled, x, y)
             with np.errstate(all="ignore"):
-                faithful = agrees(lambda x, y: known(f(x, y)), program, x, y, values)
+                faithful = agrees(lambda x, y: constant(f(x, y)), program, x, y, values)
     if not faithful:
         raise TypeError(
             "f gives other values when it is traced than when it is called with "

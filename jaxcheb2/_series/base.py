@@ -18,7 +18,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact
 
 from .._adaptive import quotient
-from .._checks import in_trace, require_room, traced
+from .._checks import in_trace, namespace, require_room, traced
 from .._compile import promoting
 from .._inputs import as_array, as_floating, as_tolerance, precision
 from .._kernels import algebra
@@ -130,6 +130,8 @@ class Series(eqx.Module):
                 "Use p.resize(degree), the counterpart of pad_to."
             )
         coeffs = matrix(self)
+        if not namespace(coeffs).isfinite(coeffs).all():
+            return self
         enough = algebra.trimmed_degree(coeffs, rtol, atol).tolist()
         return resized(self, tuple(map(min, enough, degree_of(coeffs))))
 

@@ -142,8 +142,12 @@ def _expand(
 
     across = stretch(bands.rows, band // bands.across, bands.height)
     along = stretch(bands.columns, band % bands.across, bands.width)
-    models = einsum("ij,iak->akj", coeffs, restriction(across, n, size))
-    models = einsum("akj,jbl->abkl", models, restriction(along, m, size))
+    if n == m:  # One loop for both axes compiles sooner.
+        tables = restriction(jnp.concatenate([across, along]), n, size)
+        in_x, in_y = jnp.split(tables, [len(across)], 1)
+    else:
+        in_x, in_y = restriction(across, n, size), restriction(along, m, size)
+    models = einsum("akj,jbl->abkl", einsum("ij,iak->akj", coeffs, in_x), in_y)
     ends = jnp.stack(jnp.broadcast_arrays(across[:, None], along[None]), 2)
     return bands.filled(models, 0), bands.filled(ends, 0)
 

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float
 from numpy.polynomial import chebyshev
 
 from ..._checks import in_trace, namespace
-from ..._compile import fetch, kernel, promoting
+from ..._compile import fetch, kernel, loop, promoting
 from ..._ladder import padded
 from ..basis import einsum, recurrence
 from ..interval import from_unit
@@ -28,6 +28,7 @@ from .subdivision import Boxes, Decision, busier_axis, spread, subdivide
 # Values within this many roundings of the series' scale count as equal.
 _TOLERANCE = 24
 _SAMPLES = np.linspace(-1, 1, 17)
+_NEWTON_STEPS = 6
 # More outputs than this are worth a program of their own, even outside a trace.
 _FEW = 64
 
@@ -128,11 +129,19 @@ def _examine(best: _Best, boxes: Boxes) -> tuple[_Best, Decision]:
     return best, Decision(keep, part, axis)
 
 
-def _inverse_hessian(z: Array, slope: Array, hessian: Array) -> Float[Array, "2 2"]:
-    """The inverse in the directions that are free: not held by an edge, nor flat."""
+def _newton_step(
+    z: Array, slope: Array, hessian: Array, push: Array
+) -> Float[Array, " 2"]:
+    """-H⁻¹ push, in the directions that are free: not held by an edge, nor flat."""
+    xp = namespace(z, push)
     free = (abs(z) < 1) | (z * slope > 0)
-    hessian = jnp.where(free[:, None] & free[None], hessian, 0)
-    return jnp.linalg.pinv(hessian, rtol=float(jnp.finfo(z.dtype).eps) ** 0.75)
+    (a, b), (_, d) = hessian = xp.where(free[:, None] & free[None], hessian, 0)
+    det, size = a * d - b * b, a * a + 2 * b * b + d * d
+    full_rank = abs(det) > float(np.finfo(z.dtype).eps) ** 0.75 * size
+    # With rank one, the pseudo-inverse is the matrix over its eigenvalue squared.
+    matrix = xp.where(full_rank, xp.array([[d, -b], [-b, a]]), hessian)
+    divisor = xp.where(full_rank, det, xp.where(size > 0, size, 1))
+    return -(matrix * push[None]).sum(1) / divisor
 
 
 @kernel()
@@ -143,22 +152,22 @@ def _descend(best: _Best, cells: Cells) -> _Best:
     )
 
 
-@kernel()
 def _polish(
     coeffs: Float[Array, "n m"], best: _Best
 ) -> tuple[Array, Float[Array, " 2"]]:
     """Values fix a minimum's place to √eps only. Newton's method does the rest."""
+    xp = namespace(coeffs)
 
-    def newton(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        trial, z, least = carry
+    def newton(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        steps, trial, z, least = carry
         value, slope, hessian = jet(coeffs, trial)
-        z = jnp.where(value <= least + best.tol / 4, trial, z)
-        step = einsum("ij,j->i", _inverse_hessian(trial, slope, hessian), slope)
-        return jnp.clip(trial - step, -1, 1), z, jnp.minimum(value, least)
+        z = xp.where(value <= least + best.tol / 4, trial, z)
+        trial = xp.clip(trial + _newton_step(trial, slope, hessian, slope), -1, 1)
+        return steps + 1, trial, z, xp.minimum(value, least)
 
-    start = best.point, best.point, jnp.array(np.inf, coeffs.dtype)
-    z = jax.lax.fori_loop(0, 6, newton, start)[1]
-    return at(coeffs, *z), z
+    start = 0, best.point, best.point, np.array(np.inf, coeffs.dtype)
+    _, _, z, least = loop(lambda carry: carry[0] < _NEWTON_STEPS, newton, start)
+    return least, z
 
 
 def _normalised(coeffs: Float[Array, "n m"]) -> tuple[Float[Array, "n m"], Array]:
@@ -176,8 +185,8 @@ def _on_square(coeffs: Float[Array, "n m"]) -> tuple[Array, Float[Array, " 2"], 
     tol = _TOLERANCE * float(np.finfo(coeffs.dtype).eps) * -bounds.min()
     far: Any = np.array(np.inf, coeffs.dtype)
     start = _Best(far, np.zeros(2, coeffs.dtype), tol, far, np.True_)  # pyright: ignore[reportArgumentType]
-    best = sweep((coeffs,), bounds[0], _descend, start)
-    return fetch((*_polish(coeffs, best), best.finished))
+    best = fetch(sweep((coeffs,), bounds[0], _descend, start))
+    return *_polish(coeffs, best), best.finished
 
 
 def _on_line(coeffs: Float[Array, "n 1"]) -> tuple[Array, Float[Array, " 2"], Any]:
@@ -215,7 +224,7 @@ def _search_jvp(
     _, size = _normalised(jax.lax.stop_gradient(coeffs))
     _, slope, hessian = jet(coeffs.at[0, 0].set(0) / size, z)
     push = at(gradient(change), *z) / size
-    move = -einsum("ij,j->i", _inverse_hessian(z, slope, hessian), push)
+    move = _newton_step(z, slope, hessian, push)
     return (value, z, finished), (at(change, *z), move, np.zeros((), jax.dtypes.float0))
 
 

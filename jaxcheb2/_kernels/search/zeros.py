@@ -71,10 +71,11 @@ def _correction(
     """The move that undoes a change in both values, by Cramer's rule."""
     ((pu, qu), (pv, qv)), (dp, dq) = slopes, change
     det = pu * qv - pv * qu
-    return jnp.stack([(pv * dq - qv * dp) / det, (qu * dp - pu * dq) / det], 1)
+    return namespace(det).stack(
+        [(pv * dq - qv * dp) / det, (qu * dp - pu * dq) / det], 1
+    )
 
 
-@kernel()
 def _simple_zeros(
     series: Float[Array, "2 n m"], boxes: Float[Array, "k 2 2"]
 ) -> tuple[Float[Array, "k 2"], Bool[Array, " k"]]:
@@ -84,10 +85,12 @@ def _simple_zeros(
     """
     eps = float(jnp.finfo(series.dtype).eps)
     centre, half = boxes.mean(-1), half_width(boxes)
-    table = at(jnp.concatenate([series[None], gradient(series)]), *centre.T)
-    move = _correction(table[1:], table[0])
+    xp, slopes = namespace(series), [gradient(coeffs) for coeffs in series]
+    table = at(xp.stack([series, *xp.stack(slopes, 1)]), *centre.T)
+    with np.errstate(all="ignore"):  # At a multiple zero the step is not finite.
+        move = _correction(table[1:], table[0])
     settled = ((abs(move) <= half + EDGE_SLACK * eps) & (half <= eps ** (2 / 3))).all(1)
-    return centre + jnp.where(settled[:, None], move, 0), settled
+    return centre + xp.where(settled[:, None], move, 0), settled
 
 
 def _in_order(z: Any, real: Any, direction: Any) -> Float[Array, "k 2"]:
@@ -106,7 +109,7 @@ def _locate(coeffs: Float[Array, "2 n m"], direction: Any, size: int) -> Zeros:
     found = _clusters(tuple(series), size)
     boxes = xp.moveaxis(found.boxes, -1, 0)
     used = xp.arange(len(boxes)) < found.count
-    points, simple = fetch(_simple_zeros(series, boxes))
+    points, simple = _simple_zeros(series, boxes)
     real, doubtful = used & simple, used & ~simple & ~(found.overflow | found.extended)
     zeros = Zeros(
         points,
