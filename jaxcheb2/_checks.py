@@ -15,6 +15,7 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array, Bool, Float
 
 T = TypeVar("T")
@@ -26,6 +27,8 @@ USE_X64 = 'call jax.config.update("jax_enable_x64", True) at start-up'
 
 
 _ONE = jax.jit(lambda: 1)
+with jax.core.eval_context():
+    _OUTSIDE = get_opaque_trace_state()
 
 
 class ConvergenceError(RuntimeError):
@@ -39,7 +42,8 @@ def traced(*trees: Any) -> bool:
 
 def in_trace(*trees: Any) -> bool:
     """Whether results computed from these would be traced: under `jit`, all are."""
-    return traced(trees) or traced(_ONE())
+    is_plain = get_opaque_trace_state() == _OUTSIDE  # A quicker test than a call.
+    return traced(trees) or (not is_plain and traced(_ONE()))
 
 
 def while_tracing(*inputs: Any) -> contextlib.AbstractContextManager[Any]:

@@ -53,6 +53,8 @@ def _read(data: Any, name: str, units: set[str]) -> np.ndarray:
         parts = [_read(item, name, units) for item in data]
         masked = any(isinstance(part, np.ma.MaskedArray) for part in parts)
         return np.ma.stack(parts) if masked else np.array(parts)
+    if isinstance(data, list) and data and isinstance(data[0], jax.Array):
+        data = list(map(np.asarray, data))  # Far quicker than converting the list.
     if hasattr(type(data), "dims") and hasattr(type(data), "data"):  # xarray
         data = data.data
     if unit := _unit(data):

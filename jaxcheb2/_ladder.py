@@ -18,7 +18,7 @@ import jax.core
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
-from ._checks import in_trace, namespace
+from ._checks import in_trace, namespace, traced
 from ._compile import fetch, kernel
 
 # The first rung holds the product of two series of degree 64. Work at that size takes
@@ -160,7 +160,9 @@ def resident(coeffs: Array, axes: int, ends: Any) -> Resident | None:
     key = id(coeffs), axes, ends.tobytes()
     if (entry := _RESIDENT.get(key)) and entry[0]() is coeffs:
         return entry[1]
-    if not (isinstance(coeffs, jax.Array) and is_modest(coeffs, axes)):
+    if traced(coeffs) or not (
+        isinstance(coeffs, jax.Array) and is_modest(coeffs, axes)
+    ):
         return None
     table = np.asarray(coeffs) if axes == 2 else np.asarray(coeffs)[..., None]
     parts = Resident(padded(table), ends, np.bool(max(degree_of(table)) <= SHORT))  # pyright: ignore[reportArgumentType]
@@ -172,8 +174,9 @@ def resident(coeffs: Array, axes: int, ends: Any) -> Resident | None:
     return series
 
 
-def _stretched(z: np.ndarray, length: int) -> np.ndarray:
-    return z.take(np.arange(length), mode="clip")
+def in_rows(z: np.ndarray, length: int) -> np.ndarray:
+    """The entries in rows of that length, with the last one repeated to fill up."""
+    return z.take(np.arange(z.size + -z.size % length), mode="clip").reshape(-1, length)
 
 
 def is_few(x: Any, y: Any) -> bool:
@@ -196,12 +199,9 @@ def at_padded_points(
 ) -> np.ndarray:
     """A pointwise f(x, y), by calls on a grid of standard sides or on standard batches."""
     if _is_grid(x, y):
-        rows, columns = (_stretched(z, rung(z.size)) for z in (x, y))
-        return np.asarray(f(rows[:, None], columns[None]))[..., : x.size, : y.size]
+        rows, columns = (in_rows(z, rung(z.size)) for z in (x, y))
+        return np.asarray(f(rows.T, columns))[..., : x.size, : y.size]
     x, y = np.broadcast_arrays(x, y)
-    batch = _BATCHES[x.size > _BATCHES[0]]
-    xs, ys = (
-        _stretched(z, x.size + -x.size % batch).reshape(-1, batch) for z in (x, y)
-    )
+    xs, ys = (in_rows(z, _BATCHES[x.size > _BATCHES[0]]) for z in (x, y))
     values = np.concatenate(list(map(f, xs, ys)), -1)[..., : x.size]
     return values.reshape((*values.shape[:-1], *x.shape))

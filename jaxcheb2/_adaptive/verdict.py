@@ -70,7 +70,7 @@ def _at_probes(
     """The series' values, and the most that rounding a probe's place changes them."""
     _, n, m = coeffs.shape
     k = jnp.arange(max(n, m), dtype=np.int32)[None, :, None]
-    cos, sin = rotate(found.probes[:, None], k, max(n, m), unroll=False)
+    cos, sin = rotate(found.probes[:, None], k, max(n, m))
     across, along = jnp.concatenate([cos, k * sin], -1)  # T_k, and T_k' = k U_{k-1}.
     table = einsum("kij,ia,jb->kab", coeffs, across[:n], along[:m])
     in_x, in_y = abs(table[:, PROBES:, :PROBES]), abs(table[:, :PROBES, PROBES:])

@@ -5,14 +5,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Int
+
+from .._compile import kernel
 
 # Accelerators lower the precision of matrix products unless told not to.
 einsum = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
-
-# Beside a matrix product with more terms an axis than this, its tables cost little.
-FEW_TERMS = 65
 
 
 def recurrence(
@@ -28,40 +26,34 @@ def recurrence(
     return terms[:size]
 
 
+@kernel("below")  # So that it is traced once.
 def rotate(
-    u: Float[Array, "..."], k: Int[Array, "..."], below: int, unroll: bool = True
+    u: Float[Array, "..."], k: Int[Array, "..."], below: int
 ) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
     """T_k(u) and U_{k-1}(u), for k < `below`, in log2(below) steps.
 
     These are cos kt and sin kt / sin t, so they come from the k-th power of
     cos t + i sin t, by squaring. No square root is taken: the result is a polynomial
     in u, valid beyond [-1, 1], and its error does not grow towards the ends.
-    Unrolled steps fuse into their consumer, but take several times as long to compile.
     """
-    sine2, bits = (1 - u) * (1 + u), max(below - 1, 1).bit_length()
-
-    def step(bit: Any, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        cos, sin, step_cos, step_sin = carry
+    sine2 = (1 - u) * (1 + u)
+    cos: Any = jnp.ones_like(u)
+    sin: Any = jnp.zeros_like(u)
+    step_cos, step_sin = u, cos
+    for bit in range(max(below - 1, 1).bit_length()):
         on = (k >> bit) & 1 == 1
-        return (
+        cos, sin = (
             jnp.where(on, cos * step_cos - sin * (sine2 * step_sin), cos),
             jnp.where(on, cos * step_sin + sin * step_cos, sin),
+        )
+        step_cos, step_sin = (
             step_cos * step_cos - sine2 * step_sin * step_sin,
             2 * step_cos * step_sin,
         )
-
-    one = jnp.ones_like(u, shape=jnp.broadcast_shapes(u.shape, jnp.shape(k)))
-    carry = one, jnp.zeros_like(one), u, jnp.ones_like(u)
-    if not unroll:
-        return jax.lax.fori_loop(np.int32(0), np.int32(bits), step, carry)[:2]
-    for bit in range(bits):
-        carry = step(bit, carry)
-    return carry[0], carry[1]
+    return cos, sin
 
 
-def vandermonde(
-    u: Float[Array, "*points"], size: int, unroll: bool = True
-) -> Float[Array, "size *points"]:
+def vandermonde(u: Float[Array, "*points"], size: int) -> Float[Array, "size *points"]:
     """The table of T_k(u) for k < size."""
     k = jnp.arange(size, dtype=jnp.int32).reshape(size, *[1] * u.ndim)
-    return rotate(u[None], k, size, unroll)[0]
+    return rotate(u[None], k, size)[0]

@@ -1,8 +1,10 @@
 """Calculus on a rectangle: the kernels of [-1, 1], scaled by the domain's ends."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from .._checks import namespace
@@ -18,11 +20,22 @@ Coeffs = Inexact[Array, "*out _ _"]
 Ends = Float[Array, "2 2"]
 
 
-@promoting
 def nodes(degree: tuple[int, int], ends: Any) -> tuple[Any, Any]:
-    """The Chebyshev points of each axis. NumPy ends give NumPy points."""
-    x, y = (from_unit(points(degree[i]).astype(ends.dtype), ends[i]) for i in (0, 1))
+    """The Chebyshev points of each axis. NumPy ends give NumPy points, not to be changed."""
+    if isinstance(ends, np.ndarray):
+        x, y = (_fixed_nodes(degree[i], *ends[i]) for i in (0, 1))
+    else:
+        x, y = (promoting(_nodes)(degree[i], ends[i]) for i in (0, 1))
     return x, y
+
+
+def _nodes(degree: int, ends: Any) -> Any:
+    return from_unit(points(degree).astype(ends.dtype), ends)
+
+
+@functools.lru_cache(32, typed=True)
+def _fixed_nodes(degree: int, first: np.floating, last: np.floating) -> np.ndarray:
+    return _nodes(degree, np.array([first, last]))
 
 
 @laddered(lambda n, m: (max(n - 1, 0), m))

@@ -5,6 +5,7 @@ that a tracer causes, print its argument, or draw a random number, and `np.max([
 means something else for arrays. So a short cut is first compared with plain calls.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -26,6 +27,7 @@ _SPOTS = np.concatenate(
 )
 
 
+@functools.lru_cache(64)
 def spots(shape: tuple[int, ...], count: int) -> Int[np.ndarray, "2 count"]:
     """The rows and columns of up to `count` entries that stand for a grid."""
     entries = np.rint(_SPOTS[:count] * (np.array(shape[-2:]) - 1)).astype(int)

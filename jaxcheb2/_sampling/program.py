@@ -37,8 +37,9 @@ class Program:
 
     def __init__(self, f: Callable[..., Any]) -> None:
         floating = lambda x, y: as_floating(f(x, y))
-        scalar = jax.ShapeDtypeStruct((), default_float())
-        closed, like = jax.make_jaxpr(floating, return_shape=True)(scalar, scalar)
+        scalar = np.zeros((), default_float())
+        closed = jax.make_jaxpr(floating)(scalar, scalar)
+        like: Any = closed.out_avals[0]
         self.jaxpr = closed.jaxpr
         self.consts: list[Any] = list(closed.consts)
         self.shape: tuple[int, ...] = like.shape

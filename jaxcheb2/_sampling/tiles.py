@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Inexact
 
 from .._inputs import default_float
+from .._ladder import in_rows
 
 # Tiles have these two sides, so a function compiles twice at most.
 TILE, _LARGE_TILE = 33, 129
@@ -21,11 +22,10 @@ def in_tiles(
 ) -> Inexact[np.ndarray, "*out a b"]:
     """The values at all (x[i], y[j]). `advance` hears of each batch of them."""
     side = _LARGE_TILE if min(len(x), len(y)) >= _LARGE_TILE - 1 else side
-    padded = (z.take(np.arange(len(z) + -len(z) % side), mode="clip") for z in (x, y))
-    xs, ys = (z.astype(default_float()).reshape(-1, side) for z in padded)
+    xs, ys = (in_rows(z.astype(default_float()), side) for z in (x, y))
     rows = []
     for index, row in enumerate(xs):
-        # Start a whole row of tiles before waiting for the first.
-        rows.append(np.concatenate([tile(row, column) for column in ys], -1))
+        started = [tile(row, column) for column in ys]  # All, before waiting for one.
+        rows.append(np.concatenate(list(map(np.asarray, started)), -1))
         advance(min(side, len(x) - index * side) * len(y))
     return np.concatenate(rows, -2)[..., : len(x), : len(y)]

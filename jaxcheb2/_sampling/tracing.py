@@ -43,11 +43,12 @@ def trace(f: Callable[..., Any], ends: Array) -> Program | None:
 
 def _checks_for(program: Program) -> int:
     """How many plain calls a trace is compared with."""
-    if program.uses("while", "scan", "cond"):
-        return 2  # Each plain call compiles these anew.
-    # A value that goes nowhere may have gone to code that refused it, in silence. And
-    # f that needs no function of JAX costs next to nothing to call.
-    return 64 if program.drops_values or program.is_arithmetic else 4
+    # Printing x, or drawing a random number, shows at any point. But a value that goes
+    # nowhere may have gone to code that refused it in silence, and that can matter in
+    # just a part of the domain. Bare arithmetic is too cheap not to check as closely.
+    thorough = program.drops_values or program.is_arithmetic
+    recompiles = program.uses("while", "scan", "cond")  # At every plain call.
+    return 64 if thorough and not recompiles else 2
 
 
 def _neighbours(z: Float[np.ndarray, " a"], index: int) -> Float[np.ndarray, " tile"]:
@@ -60,7 +61,7 @@ def agrees(
     f: Callable[..., Any], program: Program, x: np.ndarray, y: np.ndarray, values: Any
 ) -> bool:
     """Whether the program's `values` on a grid are, to rounding, what f gives there."""
-    slack = plain.rounding(values, program.eps)
+    slack = plain.rounding(values, float(np.finfo(values.dtype).eps))
     chosen = plain.spots(values.shape, _checks_for(program))
     for i, j in np.split(chosen, [2], 1):  # A costly f should be found out early.
         if not len(i):
@@ -76,7 +77,8 @@ def agrees(
             )
             value = values[..., i[k], j[k], None]
             scatter = abs(near - value[..., None]).max((-2, -1))[..., None]
-            if plain.differ(value, expected[..., k, None], slack + 2 * scatter).any():
+            wider = plain.rounding(values, program.eps) + 2 * scatter
+            if plain.differ(value, expected[..., k, None], wider).any():
                 return False
     return True
 

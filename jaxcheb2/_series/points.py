@@ -134,6 +134,11 @@ def values_at(
     outside: Outside,
 ) -> Inexact[Array, "*out_and_points"]:
     """Evaluate series of that many variables at points in any form."""
+    usual = (
+        type(x) is type(y) is float and outside == "nan" and type(ends) is np.ndarray
+    )
+    if usual and (series := resident(coeffs, axes, ends)):  # Where microseconds count.
+        return _compiled(_value, outside)(series, x, y)
     if not isinstance(y, float):
         y = _as_points(paired_with(y, x, "y"), "y")
     if not isinstance(x, float):

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..basis import FEW_TERMS, einsum, vandermonde
+from ..basis import einsum, vandermonde
 from ..blocks import WIDE_TABLE
 from .mode import Job, Plan
 
@@ -31,13 +31,12 @@ def evaluator(
     coeffs: Float[Array, "k n m"], job: Job
 ) -> Callable[[Array, Array], Array]:
     """The function from points (u, v) to the k series' values."""
-    k, n, m = job.shape
-    unroll = not (job.cpu and job.is_small and min(n, k * m) > FEW_TERMS)
+    _, n, m = job.shape
 
     def evaluate(u: Float[Array, " p"], v: Float[Array, " p"]) -> Float[Array, "k p"]:
         terms = (
-            einsum("kij,ip->jkp", coeffs, vandermonde(u, n, unroll))
-            * vandermonde(v, m, unroll)[:, None]
+            einsum("kij,ip->jkp", coeffs, vandermonde(u, n))
+            * vandermonde(v, m)[:, None]
         )
         # XLA's own sum over this axis is several times slower in float32.
         return einsum("j,jkp->kp", jnp.ones(m, u.dtype), terms)

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..basis import FEW_TERMS, einsum, vandermonde
+from ..basis import einsum, vandermonde
 from .mode import Mode, defined, locate
 
 
@@ -12,8 +12,7 @@ def _tables(
 ) -> tuple[Array, Array, Array]:
     known = defined(x, ends[0], mode)[:, None] & defined(y, ends[1], mode)[None]
     u, v = locate(x, ends[0], mode), locate(y, ends[1], mode)
-    unroll = min(size) <= FEW_TERMS or not mode.cpu
-    return vandermonde(u, size[0], unroll), vandermonde(v, size[1], unroll), known[None]
+    return vandermonde(u, size[0]), vandermonde(v, size[1]), known[None]
 
 
 def evaluate(

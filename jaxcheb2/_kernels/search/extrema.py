@@ -54,9 +54,9 @@ def _derivatives(size: int, dtype: np.dtype) -> Float[Array, "3 size size"]:
 def _one_minimum_along_v(models: Float[Array, "b d d"]) -> Bool[Array, " b"]:
     """Whether each series is monotone, or firmly convex, in its second variable."""
     matrices = _derivatives(models.shape[-1], models.dtype)[1:]
-    slope, curvature = einsum("bij,okj->obik", models, matrices)
-    monotone = abs(slope[:, 0, 0]) >= spread(slope)
-    return monotone | (curvature[:, 0, 0] > 2 * spread(curvature))
+    derivatives = einsum("bij,okj->obik", models, matrices)
+    (slope, curvature), variation = derivatives[..., 0, 0], spread(derivatives)
+    return (abs(slope) >= variation[0]) | (curvature > 2 * variation[1])
 
 
 def _valley(
@@ -102,7 +102,8 @@ def _hull(live: Bool[Array, "b s-1"], dtype: np.dtype) -> Float[Array, "b 2"]:
 
 def _examine(best: _Best, boxes: Boxes) -> tuple[_Best, Decision]:
     models = boxes.models[:, 0]
-    along_v, along_u = _one_minimum_along_v(models), _one_minimum_along_v(models.mT)
+    both_ways = jnp.concatenate([models, models.mT])
+    along_v, along_u = _one_minimum_along_v(both_ways).reshape(2, -1)
     turned = along_u & ~along_v
     turn = lambda pair: jnp.where(
         jnp.expand_dims(turned, range(1, pair.ndim)), pair[:, ::-1], pair

@@ -45,13 +45,9 @@ class Stretches(NamedTuple):
     crosses: Bool[Array, "3 k"]  # if it is.
 
 
-class _Pass(NamedTuple):
-    """One derivative, on s stretches of each of c cells."""
-
-    ends: Float[Array, "2 s c"]
-    values: Float[Array, "2 s c"]
-    crossing: Float[Array, "s c"]  # Where it meets the level, or else the second end.
-    crosses: Bool[Array, "s c"]
+# The rows of one derivative's pass over s stretches in each of c cells: their ends, its
+# values there, where it meets the level or else the second end, and 1 if it does.
+_ENDS, _VALUES, _CROSSING, _CROSSES = slice(0, 2), slice(2, 4), 4, 5
 
 
 def _value(
@@ -67,7 +63,7 @@ def _value(
 
 def _bisect(
     models: Float[Array, "d c"], stops: Float[Array, "s c"], level: Array, steps: Array
-) -> _Pass:
+) -> Float[Array, "6 s c"]:
     """Find where the series meets the level, on the stretch that ends at each stop."""
     low, high = ends = jnp.stack(
         [jnp.concatenate([-jnp.ones_like(stops[:1]), stops[:-1]]), stops]
@@ -82,9 +78,8 @@ def _bisect(
 
     start = (low + high) / 2, jnp.sign(first - last) * (high - low) / 4
     root, _ = jax.lax.fori_loop(0, steps, halve, start)
-    return _Pass(
-        ends, values, jnp.where(crosses, jnp.clip(root, low, high), high), crosses
-    )
+    crossing = jnp.where(crosses, jnp.clip(root, low, high), high)
+    return jnp.concatenate([ends, values, crossing[None], crosses[None]])
 
 
 def _cell_ends(coeffs: Float[Array, " n"]) -> Float[np.ndarray, "c 2"]:
@@ -93,7 +88,9 @@ def _cell_ends(coeffs: Float[Array, " n"]) -> Float[np.ndarray, "c 2"]:
 
 
 @kernel()
-def _passes(coeffs: Float[Array, " n"], noise: Float[Array, ""]) -> _Pass:
+def _passes(
+    coeffs: Float[Array, " n"], noise: Float[Array, ""]
+) -> Float[Array, "5 6 s c"]:
     """The passes that find the turning points, read their slopes, and meet 3 levels.
 
     They end one loop over all the derivatives, so that bisection is compiled once.
@@ -113,16 +110,16 @@ def _passes(coeffs: Float[Array, " n"], noise: Float[Array, ""]) -> _Pass:
     orders, steps, levels, advances = map(np.array, zip(*schedule, strict=True))
     matrices = np.array([np.linalg.matrix_power(slope, k) for k in orders], dtype)
 
-    def run(stops: Array, settings: tuple[Array, ...]) -> tuple[Array, _Pass]:
+    def run(stops: Array, settings: tuple[Array, ...]) -> tuple[Array, Array]:
         matrix, steps, level, advance = settings
         found = _bisect(
             einsum("de,ec->dc", matrix, models), stops, level * noise, steps
         )
-        return jnp.where(advance, found.crossing, stops), found
+        return jnp.where(advance, found[_CROSSING], stops), found
 
     settings = matrices, steps.astype(np.int32), levels.astype(dtype), advances
     _, passes = jax.lax.scan(run, jnp.ones_like(models[1:]), settings)
-    return jax.tree.map(lambda a: a[-5:], passes)
+    return passes[-5:]
 
 
 def stretches(coeffs: Float[Array, " n"], noise: Any) -> Stretches:
@@ -133,16 +130,16 @@ def stretches(coeffs: Float[Array, " n"], noise: Any) -> Stretches:
     passes = fetch(_passes(coeffs, noise))
     flat = lambda a: a.mT.reshape(*a.shape[:-2], -1)
     place = lambda u: flat(from_unit(u, cells[None, None]))
-    slopes = flat(passes.values[1] / half_width(cells)[None, None])
+    slopes = flat(passes[1, _VALUES] / half_width(cells)[None, None])
     # The slope may also change its sign just where two cells meet.
     at_border = xp.append(xp.sign(slopes[1, :-1]) * slopes[0, 1:] <= 0, False)
     return Stretches(
-        ends=place(passes.ends[2]),
-        values=flat(passes.values[2]),
+        ends=place(passes[2, _ENDS]),
+        values=flat(passes[2, _VALUES]),
         slopes=slopes,
-        turns=flat(passes.crosses[0]) | at_border,
-        crossings=place(passes.crossing[2:]),
-        crosses=flat(passes.crosses[2:]),
+        turns=(flat(passes[0, _CROSSES]) > 0) | at_border,
+        crossings=place(passes[2:, _CROSSING]),
+        crosses=flat(passes[2:, _CROSSES]) > 0,
     )
 
 
