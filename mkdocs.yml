@@ -5,6 +5,7 @@ nav:
   - Surrogates: surrogates.md
   - API reference: api.md
   - jit, grad and vmap: transformations.md
+  - Other JAX libraries: ecosystem.md
   - Accuracy and limits: accuracy.md
   - Performance: performance.md
   - Many devices: devices.md
@@ -23,6 +24,7 @@ plugins:
       handlers:
         python:
           options:
+            inherited_members: true
             heading_level: 3
             members_order: source
             separate_signature: true

@@ -54,6 +54,21 @@ def check_shard_map(mesh, x, y):
     close(actual.coeffs, gradient(call)(p, x, y).coeffs, 100)
 
 
+def check_outside_a_trace(mesh):
+    """Results are where the coefficients were, whether on one device or on many."""
+    p, last = random_series(0, shape=(4,)), jax.devices()[-1]
+    sharding = NamedSharding(mesh.update(axis_types=(AxisType.Auto,)), P("i"))
+    for place, devices in (last, {last}), (sharding, set(jax.devices())):
+        q = jax.device_put(p, place)
+        for use in (
+            lambda p: (2 * p).diff(x=1).coeffs,
+            jc.Cheb2.norm,
+            lambda p: p(1.0, 1.0),
+        ):
+            assert use(q).devices() == devices
+            close(use(q), use(p), 20)
+
+
 def main(kind, process=None, port=None):
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_num_cpu_devices", 4 if process is None else 2)
@@ -78,6 +93,7 @@ def main(kind, process=None, port=None):
         adaptive = lambda a: jc.approximate(wave(a), pad_to=30).integral()
         check(mesh, "evaluate", evaluate(60), x, y)
         check_shard_map(mesh, x[:8000], y[:8000])
+        check_outside_a_trace(mesh)
         check(mesh, "fit", corner, x, y, z, eps_multiple=1e4)
         check(mesh, "construct", jax.vmap(adaptive), a)
     else:

@@ -32,6 +32,7 @@ DOCSTRINGS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PAGES)
 def test_page(name, tmp_path, monkeypatch, capsys):
     code = PAGES[name]

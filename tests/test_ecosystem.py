@@ -17,6 +17,8 @@ import pytest
 import jaxcheb2 as jc
 from tests.helpers import SKEW, SQUARE, close, random_series, reference, scatter, size
 
+pytestmark = pytest.mark.slow
+
 P, (X, Y) = random_series(0, (3, 2)), scatter(SKEW, 30)
 XS, YS = np.linspace(0.5, 2, 6), np.linspace(-1, 3, 5)
 ZERO = jc.Cheb2.zeros((3, 2), SKEW)

@@ -1,5 +1,6 @@
 import io
 import os
+import pickle
 import zipfile
 from pathlib import Path
 
@@ -157,3 +158,36 @@ def test_a_named_pipe_is_not_replaced(tmp_path):
     with pytest.raises(ValueError, match="not a regular file"):
         jc.save(pipe, random_series(0))
     assert pipe.is_fifo()
+
+
+@pytest.mark.parametrize("degree", [2, 300])
+def test_a_series_of_one_variable(path, degree):
+    with np.load(path) as file:
+        assert file["version"] == 1
+        assert "kind" not in file
+    p = jc.Cheb1([[1, 2j, 3]], (4, 0.1), outside="clip").resize(degree)
+    jc.save(path, p)
+    assert eqx.tree_equal(jc.load(path), p)
+
+
+def test_version_2_files_still_open():
+    expected = jc.Cheb1([[1, 2, 0.1]], (3, -1), outside="raise")
+    assert eqx.tree_equal(jc.load(DATA / "version2-cheb1.npz"), expected)
+
+
+def test_pickles_and_leaf_files_of_the_first_release():
+    p = jc.Cheb2([[1, 2, 3], [4, 5, 0.1]], SKEW, outside="clip")
+    ends = ((0, jax.numpy.array(2.0)), (0, 1))
+    free = jc.Cheb2(np.complex64([[[1, 2j]], [[3, 4]]]), ends)
+    line = jc.Cheb1([1, 2, 3], (0, 4), outside="raise")
+    kept = pickle.loads((DATA / "0d82ff9.pickle").read_bytes())
+    assert eqx.tree_equal([kept["p"], kept["free"], kept["line"]], [p, free, line])
+    close((kept["line"] / 2).integral(), 0, 4, 1)
+    assert (kept["report"].degree, kept["extremum"].x) == ((1, 1), 0.5)
+    assert kept["fit"].residual == pytest.approx(0.5, abs=1e-15)
+    assert isinstance(kept["error"], jc.ConvergenceError)
+    _, report = jc.approximate(np.add, min_degree=8, full_output=True)
+    _, fit = jc.fit([0, 1, 0, 1], [0, 0, 1, 1], [1, 1, 1, 1], 0, full_output=True)
+    blank = jax.tree.map(lambda a: 0 * a, (p, free, line))
+    read = eqx.tree_deserialise_leaves(DATA / "0d82ff9.eqx", (*blank, report, fit))
+    assert eqx.tree_equal(read, (p, free, line, kept["report"], kept["fit"]))

@@ -1,18 +1,22 @@
 import ast
 import graphlib
 import importlib.util
+import re
 from pathlib import Path
 
 import jaxcheb2 as jc
 
-DEPTH = {"_series": 1, "_adaptive": 2, "_kernels": 3, "_inputs": 4, "_checks": 4}
+ROOT = Path(jc.__file__).parent
+GROUND = "_cache _checks _compile _containers _inputs _labels _ladder _show"
+DEPTH = {"_series": 1, "_adaptive": 2, "_sampling": 3, "_kernels": 4}
+DEPTH |= dict.fromkeys(GROUND.split(), 5)
 
 
 def imports():
     """For each module of the package, the ones that it imports."""
-    root, graph = Path(jc.__file__).parent, {}
-    for path in root.rglob("*.py"):
-        parts = path.relative_to(root.parent).with_suffix("").parts
+    graph = {}
+    for path in ROOT.rglob("*.py"):
+        parts = path.relative_to(ROOT.parent).with_suffix("").parts
         package = ".".join(parts[:-1])
         found = graph[".".join(parts).removesuffix(".__init__")] = set()
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
@@ -30,3 +34,25 @@ def test_imports_run_one_way():
     depth = lambda module: DEPTH.get([*module.split("."), ""][1], 0)
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)
     assert [(a, b) for a in graph for b in graph[a] if depth(b) < depth(a)] == []
+
+
+def test_no_module_reaches_for_the_underscored_members_of_another():
+    for path in ROOT.rglob("*.py"):
+        source = path.read_text("utf-8")
+        nodes = list(ast.walk(ast.parse(source)))
+        imported = [
+            a.name for n in nodes if isinstance(n, ast.ImportFrom) for a in n.names
+        ]
+        read = [
+            n.attr
+            for n in nodes
+            if isinstance(n, ast.Attribute) and isinstance(n.ctx, ast.Load)
+        ]
+        own = re.findall(
+            r"def (\w+)|^ +(\w+): |self\.(\w+)(?:,.*)? = |, self\.(\w+)(?=.* = )",
+            source,
+            re.M,
+        )
+        known = {"_replace", *(name for names in own for name in names)}
+        private = {name for name in imported + read if re.match("_[a-z]", name, re.I)}
+        assert private <= known, path

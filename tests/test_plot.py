@@ -103,3 +103,12 @@ def test_arrows_on_unequal_sides():
         place = [1, 1j] @ (arrows.XY.T / sides)
         seen = [1, 1j] @ (np.array([arrows.U, arrows.V]) / sides) / arrows.scale
         np.testing.assert_allclose(seen, turn * place / abs(place).max() / 15, 0, 1e-12)
+
+
+def test_a_line_for_each_output():
+    ax = jc.plot.line(P.along(y=[0, 1]), ax=Figure().add_subplot(), color="red")
+    for y, line in enumerate(ax.lines):
+        x = line.get_xdata()
+        np.testing.assert_allclose(line.get_ydata(), reference(P, x, y), 0, 1e-13)
+        assert (x[0], x[-1], line.get_color()) == (*SKEW[0], "red")
+    assert len(ax.lines) == 2

@@ -53,6 +53,7 @@ OPERATIONS = {
     "along, integral_over, Cheb1": lambda t, p: (
         p.along(x=1 + t).diff()(t),
         p.integral_over("y").integral(),
+        (p.along(y=t) ** 2 / t).antiderivative().restrict((1, 1 + t)).norm(),
     ),
     "resize, restrict, alias": lambda t, p: (
         p.resize((1, 5)),
@@ -67,6 +68,10 @@ OPERATIONS = {
     "minimum, maximum": lambda t, p: (p.minimum(), p.maximum().value),
     "common_zeros": lambda t, p: jc.common_zeros(
         line(t), jc.Cheb2([[0], [1]], SKEW) - t / 2, size=1
+    ),
+    "Cheb1.minimum, Cheb1.maximum": lambda t, p: (
+        p.along(x=1).minimum(),
+        p.along(x=1).maximum(),
     ),
     "Cheb1.roots": lambda t, p: line(t).along(x=1).roots(size=1),
     "parseval_gap, compare_derivatives": lambda t, p: (
@@ -88,6 +93,7 @@ def test_the_documented_table_is_the_tested_one():
     assert [row.replace("`", "") for row in rows] == list(OPERATIONS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OPERATIONS)
 def test_jit_vmap_jvp_and_grad(name):
     def f(t):

@@ -218,3 +218,17 @@ def test_trim_keeps_its_tolerance():
 def test_bad_input(call, error, message):
     with pytest.raises(error, match=message):
         call(jc.Cheb2([[1, 2], [3, 4]]))
+
+
+def test_equal_series_hash_alike():
+    p, same, other = (jc.Cheb2([[zero, 1]]) for zero in (0.0, -0.0, 2.0))
+    unlike = other, jc.Cheb2(p.coeffs, UNIT), jc.Cheb1([0, 1]), p.resize(1), 3
+    assert p == same
+    assert len({p, same, *unlike}) == 6
+    assert not any(p == q for q in unlike)
+    call = lambda q: jax.jit(q)(0.0, 0.5)
+    assert [call(p), call(same), call(other)] == [0.5, 0.5, 2.5]
+    assert jax.jit(lambda q: call(q) + call(2 * q) + call(same))(p) == 2
+    assert jax.jit(lambda q: q == same)(p)
+    p.coeffs.delete()
+    assert call(same) == 0.5

@@ -1,0 +1,78 @@
+"""The lowering for accelerators: its loops, its memory, and its values on the CPU."""
+
+import math
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.polynomial import chebyshev
+
+import jaxcheb2 as jc
+from jaxcheb2._kernels.evaluation import Mode, evaluate, moments
+from tests.helpers import SQUARE, close, random_series, reference, scatter
+
+MILLION = jax.ShapeDtypeStruct((10**6,), float)
+
+
+def lowered(f, *args, platform="cuda"):
+    return jax.jit(f).trace(*args).lower(lowering_platforms=(platform,)).as_text()
+
+
+def loop_lengths(text):
+    """The number of steps of each loop. A loop of unknown length fails."""
+    counted = r"cond \{\s*%\S+ = stablehlo.constant dense<(\d+)> : tensor<i\d+>\s*%\S+ = stablehlo.compare +LT"
+    lengths = [int(n) for n in re.findall(counted, text)]
+    assert len(lengths) == text.count("stablehlo.while")
+    return lengths
+
+
+def largest_array(text):
+    shapes = set(re.findall(r"tensor<((?:\d+x)+)f\d+>", text))
+    return max(math.prod(map(int, shape.split("x")[:-1])) for shape in shapes)
+
+
+@pytest.mark.parametrize("n", [8, 32, 64, 256, 1024])
+def test_a_million_points_take_few_large_steps(n):
+    loss = lambda c, x, y: (jc.Cheb2(c)(x, y) ** 2).sum()
+    args = (
+        jax.value_and_grad(loss, (0, 1)),
+        jax.ShapeDtypeStruct((n, n), float),
+        MILLION,
+        MILLION,
+    )
+    text = lowered(*args)
+    assert sum(loop_lengths(text)) <= 24
+    assert largest_array(text) <= 2**25
+    if n == 64:
+        assert math.prod(loop_lengths(lowered(*args, platform="cpu"))) > 10_000
+
+
+def test_a_fit_takes_few_steps_too():
+    text = lowered(lambda x, y, z: jc.fit(x, y, z, 15, SQUARE).coeffs, *[MILLION] * 3)
+    assert (
+        max(
+            map(
+                int,
+                re.findall(r"cond \{\s*%\S+ = stablehlo.constant dense<(\d+)>", text),
+            )
+        )
+        <= 8
+    )
+
+
+@pytest.mark.parametrize(
+    ("kernel", "degree"),
+    [(None, (6, 7)), ("matrix", (40, 33)), ("nufft", (40, 33)), ("nufft", (70, 2))],
+)
+def test_values_and_moments(dtype, monkeypatch, kernel, degree):
+    for module in "matrix", "nufft":  # Several blocks, from few points.
+        monkeypatch.setattr(f"jaxcheb2._kernels.evaluation.{module}.WIDE_TABLE", 2**14)
+    p, (x, y) = random_series(0, degree, SQUARE, (2,)), scatter(count=1100)
+    w = np.random.default_rng(2).normal(size=(2, len(x))).astype(dtype)
+    ends, mode = jnp.array(SQUARE, dtype), Mode("nan", kernel=kernel, cpu=False)
+    close(evaluate(p.coeffs, x, y, ends, mode), reference(p, x, y), 4 + max(degree))
+    table = chebyshev.chebvander2d(*(z.astype(np.longdouble) for z in (x, y)), degree)
+    sums = moments(w, x, y, ends, degree, mode)
+    close(sums, (w @ table).reshape(sums.shape), 8 + max(degree))
