@@ -18,6 +18,7 @@ from typing import Any
 
 import jax
 import jax.core
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 
@@ -151,7 +152,7 @@ def compiled(
 def call(f: Callable[..., Any], *args: Any) -> Any:
     """f(*args), compiled unless an equal trace has been."""
     closed, like = jax.make_jaxpr(f, return_shape=True)(*args)
-    leaves = jax.tree.leaves(args)
+    leaves = list(map(jnp.asarray, jax.tree.leaves(args)))
     if in_trace(leaves, closed.consts):
         results = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *leaves)
     else:

@@ -46,6 +46,13 @@ def constant(tree: T) -> T:
     return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if traced(a) else a, tree)
 
 
+def branch(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    """`lax.cond` if the condition is traced. Otherwise only one side is compiled."""
+    if traced(condition):
+        return jax.lax.cond(condition, if_true, if_false)
+    return if_true() if condition else if_false()
+
+
 def loop(condition: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
     """A while loop: inside a trace JAX's, and outside Python's, whose steps are
     kernels that were each compiled for their own shapes."""

@@ -28,6 +28,9 @@ RUNGS = 128, 256, 384, 512, 768, 1024, 1280
 MOST_OUTPUTS = 16
 # Scattered points go in batches of these sizes, and only up to this many in all.
 _BATCHES, _MOST_POINTS = (64, 1024), 2**14
+# A fit takes all its points at once.
+_FIT_POINTS = 512, 4096
+# Up to this degree, a call at one point skips the padding. So many series wait for one.
 SHORT, _MOST_RESIDENT = 32, 32
 
 
@@ -177,6 +180,12 @@ def resident(coeffs: Array, axes: int, ends: Any) -> Resident | None:
 def in_rows(z: np.ndarray, length: int) -> np.ndarray:
     """The entries in rows of that length, with the last one repeated to fill up."""
     return z.take(np.arange(z.size + -z.size % length), mode="clip").reshape(-1, length)
+
+
+def padded_points(array: Array) -> np.ndarray:
+    """Data with a last axis of few points, on the host, with zeros up to a standard count."""
+    count = next(n for n in (*_FIT_POINTS, _MOST_POINTS) if n >= array.shape[-1])
+    return resize(np.asarray(array), (count - 1,))
 
 
 def is_few(x: Any, y: Any) -> bool:

@@ -1,3 +1,5 @@
+import gc
+
 import jax
 import numpy as np
 import pytest
@@ -24,6 +26,7 @@ def shared_code(tmp_path_factory, worker_id):
     folder = (base if worker_id == "master" else base.parent) / "compiled"
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    gc.freeze()  # Collections then skip all that the imports made.
 
 
 @pytest.fixture(params=["float64", "float32"])

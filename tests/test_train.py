@@ -33,6 +33,7 @@ def test_values_and_gradients_together():
     np.testing.assert_allclose(p.coeffs, target.coeffs, 0, ROOT_EPS)
 
 
+@pytest.mark.slow
 def test_poisson_problem_by_its_residual():
     exact = lambda x, y: jnp.sin(np.pi * x) * jnp.sin(np.pi * y)
     x, y = jc.nodes(16, UNIT)
@@ -47,6 +48,7 @@ def test_poisson_problem_by_its_residual():
     np.testing.assert_allclose(p(*scatter(UNIT)), exact(*scatter(UNIT)), 0, ROOT_EPS)
 
 
+@pytest.mark.slow
 def test_a_physical_parameter_through_approximate():
     def heat(diffusivity):
         kernel = lambda x, y: (
@@ -113,6 +115,7 @@ def test_lbfgs_stops_once_converged_and_reuses_its_evaluations():
     jc.train(p, loss)  # A start at the minimum is no cause for a warning.
 
 
+@pytest.mark.slow
 def test_lbfgs_warns_far_from_convergence(dtype):
     xs, ys = jc.nodes(24, UNIT)
     source = -2 * np.pi**2 * np.outer(np.sin(np.pi * xs), np.sin(np.pi * ys))

@@ -16,7 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, PyTree
 
-from .._compile import kernel, promoting
+from .._cache import call
+from .._compile import constant, kernel, promoting
 from .._inputs import precision
 from .._kernels.interval import from_unit
 from .._kernels.jets import at
@@ -137,9 +138,10 @@ def _resolved_jvp(
 
     if not any(jax.tree.leaves(perturbed)):
         return _resolved(*primals, compare=compare, reverse=reverse, atol=atol), None
-    ok = _acceptable(
-        derivative(jax.lax.stop_gradient(inputs)), tol.max() if reverse else tol, atol
+    judge = lambda inputs, tol: _acceptable(
+        derivative(inputs), tol.max() if reverse else tol, atol
     )
+    ok = call(judge, *constant((inputs, tol)))
     if not reverse:  # Should this rule be differentiated too, check the next order.
         ok &= _resolved(*primals, compare=derivative, reverse=False, atol=atol)
     return ok, None

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._checks import USE_X64, require, traced
-from .._compile import kernel
+from .._compile import fetch, kernel
 from .._inputs import precision
 from .._kernels.interval import contains
 from .._kernels.sharding import automatically
@@ -75,7 +75,9 @@ def _checked_box(data: Data, needed: int, spanning: bool) -> Float[Array, "2 2"]
     """The bounding box of the points that count. If `spanning`, it is not empty."""
     # Points that are not traced give a static domain, even under jit.
     with jax.ensure_compile_time_eval():
-        bad, lost, count, box = _count_points(data.samples._replace(z=None))
+        bad, lost, count, box = fetch(
+            _count_points(data.samples._replace(z=None).standard())
+        )
         scarce, flat = count < needed, spanning and (box[:, 0] == box[:, 1]).any()
     box = _require_none(box, bad, "weights negative or not finite", "Mend them")
     box = _require_none(box, lost, "points with x or y not finite", "Drop them")
@@ -113,6 +115,6 @@ def audit(
     ends = ends_of(checked, precision(samples.z))
     # Keep the checks on the box alive, even where it is not the domain.
     ends = jnp.where(box[0, 0] <= box[0, 1], ends, np.nan) if traced(box) else ends
-    strays, lost = _count_values(samples, ends, data.eps)
+    strays, lost = fetch(_count_values(samples.standard(), ends, data.eps))
     ends = _require_none(ends, strays, "points outside the domain", "Widen it")
     return checked, _require_none(ends, lost, "values NaN or infinite", "Drop them")

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from .._checks import require, require_room, spoil, traced, warn_if, while_tracing
 from .._inputs import Degree, as_count, as_degree, as_real
+from .._ladder import to_device
 from .._series.base import rectangle
 from .._series.cheb2 import Cheb2
 from .._series.domain import Domain, Outside, Rectangle, as_outside
@@ -162,8 +163,9 @@ def _least_squares(
         p = _series(data, solution.coeffs, checked, outside)
     if not full_output:
         return p
-    residual = misfit(solution.coeffs, data.samples, rectangle(p)).reshape(data.shape)
-    return p, FitReport(residual, solution.condition, solution.smoothing)
+    residual = misfit(solution.coeffs, data.samples.standard(), rectangle(p))
+    figures = residual.reshape(data.shape), solution.condition, solution.smoothing
+    return p, FitReport(*to_device(figures))
 
 
 def _each_on_its_own(

@@ -47,7 +47,9 @@ def antiderivative(
     below = scale_along(a, np.where(k == 1, 2, 1), -1)
     above = resize(a, (len(k) + 1,))[..., 2:]
     b = scale_along(below - above, 1 / (2 * k), -1) * half_width
-    first = -scale_along(b, (-1.0) ** k, -1).sum(-1, keepdims=True)
+    # A running sum adds the small, high terms first, and padding does not change it.
+    signed = scale_along(b, (-1.0) ** k, -1)
+    first = -jax.lax.cumsum(signed, b.ndim - 1, reverse=True)[..., :1]
     return jnp.moveaxis(jnp.concatenate([first, b], -1), -1, axis)
 
 

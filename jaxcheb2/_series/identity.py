@@ -36,7 +36,7 @@ def equal(p: Any, other: Any) -> Any:
             isinstance(a, jax.Array) and not traced(a) and a.is_deleted()
             for a in left + right
         )
-        return p is other if any(gone) else eqx.tree_equal(p, other)
+        return p is other or (not any(gone) and eqx.tree_equal(p, other))
     same = lambda a, b: a.dtype == b.dtype and np.array_equal(a, b)
     return np.all(list(map(same, left, right)))
 

@@ -142,6 +142,7 @@ def test_kinks_and_jumps_do_not_converge(dtype, f):
         jc.approximate(f, max_degree=256)
 
 
+@pytest.mark.slow
 def test_a_kink_is_not_taken_for_noise_at_the_default_limit(single):
     with pytest.raises(jc.ConvergenceError, match="4096"):
         jc.approximate(lambda x, y: abs(x - y), min_degree=4096)
@@ -274,6 +275,7 @@ def test_bad_options(options, message):
         jc.approximate(jnp.add, **options)
 
 
+@pytest.mark.slow
 class TestInsideATrace:
     def test_the_result_is_the_same(self, dtype):
         def build(a, b):

@@ -24,12 +24,14 @@ def test_reverse_mode(dtype):
 
 
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.grad])
+@pytest.mark.slow
 def test_under_jit(mode):
     slope = eqx.filter_jit(mode(jax.jit(value(ripple))))
     with pytest.raises(RuntimeError, match=r"pad_to.*derivative"):
         slope(jnp.array(0.0))
 
 
+@pytest.mark.slow
 def test_a_second_derivative():
     even = value(lambda a: lambda x, y: ripple(a * a)(x, y))
     assert jax.grad(even)(0.0) == 0
@@ -58,6 +60,7 @@ def test_full_output_reports_instead():
     assert not jax.grad(build, has_aux=True)(0.0)[1].converged
 
 
+@pytest.mark.slow
 def test_a_function_with_only_a_vjp():
     scaled = jax.custom_vjp(lambda a, z: a * z)
     scaled.defvjp(lambda a, z: (a * z, (a, z)), lambda az, g: (g * az[1], g * az[0]))
@@ -81,6 +84,7 @@ def test_a_function_with_only_a_vjp():
         ),
     ],
 )
+@pytest.mark.slow
 def test_a_degree_just_enough_for_f_still_works(dtype, family, options):
     degree = jc.approximate(family(1.0), **options).degree
     slope = jax.grad(value(family, degree, **options))(1.0)

@@ -186,6 +186,7 @@ def test_what_float32_cannot_tell_apart(single, span):
             call()
 
 
+@pytest.mark.slow
 def test_masks_that_differ_under_jit():
     z = [np.ma.masked_array(SPOILT, HOLE), Z]
     is_the_plane(jax.jit(lambda w: jc.fit(X, Y, z, 1, weights=w))(1 + X), [2])

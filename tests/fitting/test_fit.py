@@ -183,6 +183,7 @@ def test_data_as_users_have_them():
         close(p.coeffs, expected.coeffs, 20)
 
 
+@pytest.mark.slow
 def test_weights_of_an_interpolating_fit_have_zero_gradient():
     value = lambda w: jc.fit([0, 0, 1, 1], [0, 1, 0, 1], [1, 2, 3, 5], 1, weights=w)(
         0.3, 0.4
@@ -190,6 +191,7 @@ def test_weights_of_an_interpolating_fit_have_zero_gradient():
     close(jax.grad(value)(jnp.ones(4)), 0, 8, 5)
 
 
+@pytest.mark.slow
 def test_derivatives_match_a_dense_solve(rng):
     table = lambda z: jnp.stack([z**0, z, 2 * z**2 - 1, 4 * z**3 - 3 * z], -1)
 
@@ -213,6 +215,7 @@ def test_derivatives_match_a_dense_solve(rng):
             close(a, b, 200 * np.linalg.cond(design(x, y, (3, 3))))
 
 
+@pytest.mark.slow
 def test_untraced_points_give_a_static_domain_under_jit():
     x, y = scatter(SKEW)
     p = jax.jit(jax.vmap(lambda a: jc.fit(x, y, a * x * y, 1)))(jnp.arange(3.0))
@@ -265,6 +268,7 @@ def test_bad_data(dtype, call, message):
         call()
 
 
+@pytest.mark.slow
 def test_bad_data_under_jit():
     fit = eqx.filter_jit(lambda *data: jc.fit(*data[:3], 2, SQUARE, weights=data[3]))
     for data, message in [

@@ -49,7 +49,8 @@ def test_a_million_points_take_few_large_steps(n):
         assert math.prod(loop_lengths(lowered(*args, platform="cpu"))) > 10_000
 
 
-def test_a_fit_takes_few_steps_too():
+def test_a_fit_takes_few_steps_too(monkeypatch):
+    monkeypatch.setenv("EQX_ON_ERROR", "nan")  # A callback needs the real device.
     text = lowered(lambda x, y, z: jc.fit(x, y, z, 15, SQUARE).coeffs, *[MILLION] * 3)
     assert (
         max(
@@ -62,6 +63,7 @@ def test_a_fit_takes_few_steps_too():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kernel", "degree"),
     [(None, (6, 7)), ("matrix", (40, 33)), ("nufft", (40, 33)), ("nufft", (70, 2))],

@@ -66,6 +66,7 @@ def test_kernels_agree_outside_the_domain(kernel, outside):
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.slow
 def test_second_derivatives_match_autodiff_of_the_recurrence(kernel):
     def table(z, ends, size):
         u = (2 * z - ends[0] - ends[1]) / (ends[1] - ends[0])
@@ -95,6 +96,7 @@ def test_second_derivatives_match_autodiff_of_the_recurrence(kernel):
 
 
 @pytest.mark.parametrize("axes", [(0, None, None), (None, 0, None), (0, 0, 0)])
+@pytest.mark.slow
 def test_vmap_over_any_operands_with_gradients(axes):
     stacks = [
         random_series(0, shape=(3,)).coeffs,

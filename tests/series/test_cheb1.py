@@ -62,8 +62,11 @@ def test_a_quantile_of_a_marginal(dtype):
     density = jc.approximate(lambda x, y: jnp.exp(-(x * x + y * y) / 2), ((-7, 7),) * 2)
     m = density.integral_over("y")
     m = m / m.integral()
-    close((m.antiderivative() - 0.9).roots(), [scipy.special.ndtri(0.9)], 60)
-    close(m.maximum().value, (2 * np.pi) ** -0.5, 2e4 if dtype == np.float64 else 30)
+    tail = scipy.special.ndtr(-7)
+    close(
+        (m.antiderivative() - 0.9).roots(), [scipy.special.ndtri(0.9 - 0.8 * tail)], 60
+    )
+    close(m.maximum().value, (2 * np.pi) ** -0.5 / scipy.special.erf(7 / 2**0.5), 30)
 
 
 def test_a_line_integral_along_a_curve_that_touches_the_edges(dtype):
@@ -78,7 +81,7 @@ def test_compose_takes_options():
     t = jc.Cheb1([0, 1])
     p, report = jc.compose(jnp.exp, t, rtol=1e-3, min_degree=8, full_output=True)
     assert report.converged
-    assert report.degree == p.degree == 5
+    assert report.degree == p.degree == 4
     slope = jax.grad(
         lambda a: jc.compose(lambda z: jnp.exp(a * z), t, pad_to=20).integral()
     )

@@ -8,6 +8,7 @@ import jaxcheb2 as jc
 from tests.helpers import SKEW, UNIT, close, reference, scatter, series, siam, size
 
 
+@pytest.mark.slow
 def test_siam_challenge():
     p, points = jc.approximate(siam), scatter(count=1000)
     np.testing.assert_allclose(p.degree, (650, 1040), 0.05)
@@ -72,6 +73,7 @@ def test_no_sample_is_below_the_minimum(p):
     close(found.value, np.diagonal(reference(p, found.x, found.y)), 20, size(p))
 
 
+@pytest.mark.slow
 def test_derivatives_inside_on_an_edge_and_on_a_ridge():
     def lowest(a, bend):
         f = lambda x, y: (x - a * y) ** 2 + bend * (y - a) ** 2 + a**3

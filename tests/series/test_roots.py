@@ -101,6 +101,7 @@ def test_zeros_that_are_not_isolated(dtype, f, g):
         zeros(f, g)
 
 
+@pytest.mark.slow
 def test_size_pads_and_zeros_are_differentiable():
     def crossings(r, size=3):
         x, y = jc.Cheb2([[0], [1]]), jc.Cheb2([[0, 1]])

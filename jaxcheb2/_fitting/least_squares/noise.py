@@ -11,10 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ..._compile import kernel
 from ..._kernels.interval import from_unit, to_unit
 from ..._kernels.transform import points
-from .design import Design, Reduced
-from .samples import Samples
+from .design import Design
+from .reduce import Reduced
+from .samples import Census, Samples
 
 # A fit is looked at on this Chebyshev grid, over the bounding box of its points.
 SIDE = 64
@@ -61,34 +63,39 @@ def _between_points(
     return inside[index[:, None], index[None]]
 
 
+def _on_grid(
+    design: Design, c: Float[Array, "c k"], box: Array
+) -> Float[Array, "k side side"]:
+    x, y = (from_unit(jnp.asarray(points(SIDE), box.dtype), ends) for ends in box)
+    return design.series(c, x[:, None], y[None])
+
+
+def gains(
+    design: Design, census: Census, echoes: Float[Array, "c draws"]
+) -> Float[Array, "side side"]:
+    """How much noise is magnified, from the fits to noise of variance 1 / weight."""
+    return jnp.sqrt(census.weight * (_on_grid(design, echoes, census.box) ** 2).mean(0))
+
+
+@kernel()
 def magnifies_noise(
     design: Design,
     data: Samples,
+    census: Census,
     reduced: Reduced,
     c: Float[Array, "c k"],
-    echoes: Float[Array, "c draws"],
+    gain: Float[Array, "side side"],
 ) -> Bool[Array, ""]:
-    """Judge the fit `c`. `echoes` are the fits to noise of variance 1 / weight."""
-
-    def tally(part: Samples) -> Array:
-        logs = jnp.log(jnp.where(part.w > 0, part.w, 1))
-        return jnp.stack([(part.w > 0).sum(dtype=logs.dtype), logs.sum()])
-
-    count, logs = data.total(tally)
-    weight = jnp.exp(logs / count)  # A typical one, even if a few are huge.
-    box = design.box(data)
-    x, y = (from_unit(jnp.asarray(points(SIDE), box.dtype), ends) for ends in box)
-    table = lambda c: design.series(c, x[:, None], y[None])
-    gain = jnp.sqrt(weight * (table(echoes) ** 2).mean(0))
-
-    def judge() -> Array:
-        between = _between_points(data, box, count)
-        # The first term is the constant, so the first equation holds the data's mean.
-        mean = reduced.target[0] / reduced.factor[0, 0]
-        variation = reduced.rest + (reduced.target[1:] ** 2).sum(0)
-        swing = jnp.where(between[None], abs(table(c) - mean[:, None, None]), 0)
-        spread = lambda squares: jnp.sqrt(squares / (count * weight))
-        sizes = Sizes(spread(reduced.squares(c)), spread(variation), swing.max((1, 2)))
-        return is_magnified(jnp.where(between, gain, 0).max(), sizes)
-
-    return jax.lax.cond(gain.max() > HARMLESS_GAIN, judge, lambda: jnp.bool(False))
+    """Judge the fit `c`, which has those `gains`."""
+    between = _between_points(data, census.box, census.count)
+    # The first term is the constant, so the first equation holds the data's mean.
+    mean = reduced.target[0] / reduced.factor[0, 0]
+    variation = reduced.rest + (reduced.target[1:] ** 2).sum(0)
+    swing = abs(_on_grid(design, c, census.box) - mean[:, None, None])
+    spread = lambda squares: jnp.sqrt(squares / (census.count * census.weight))
+    sizes = Sizes(
+        noise=spread(reduced.squares(c)),
+        variation=spread(variation),
+        swing=jnp.where(between[None], swing, 0).max((1, 2)),
+    )
+    return is_magnified(jnp.where(between, gain, 0).max(), sizes)

@@ -5,9 +5,23 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Inexact, PyTree
 
+from ..._checks import in_trace
+from ..._compile import kernel
 from ..._kernels.blocks import THREADED_BLOCK, fold_blocks
+from ..._ladder import is_few, padded_points
+
+
+class Census(NamedTuple):
+    """What one pass tells of the points that have positive weight."""
+
+    count: Float[Array, ""]
+    mass: Float[Array, ""]  # The sum of their weights.
+    weight: Float[Array, ""]  # A typical one, even if a few are huge.
+    box: Float[Array, "2 2"]  # Their bounding box, or the domain where that is flat.
+    scale: Float[Array, " outputs"]
 
 
 class Samples(NamedTuple):
@@ -56,6 +70,14 @@ class Samples(NamedTuple):
         )
         return reduce(self.fold(step, start, THREADED_BLOCK), 0)
 
+    def standard(self) -> "Samples":
+        """A few points outside a trace, padded to a standard number with weights of 0."""
+        if self.on_grid or in_trace(self) or not is_few(self.x, self.y):
+            return self
+        ones = np.ones(self.x.size, self.x.dtype)
+        weights = ones if self.weights is None else self.weights
+        return jax.tree.map(padded_points, self._replace(weights=weights))
+
     def scale(self) -> Float[Array, " outputs"]:
         """Each output's largest size at points of positive weight, or else 1."""
 
@@ -76,3 +98,18 @@ class Samples(NamedTuple):
 
         box = self.total(reach, jnp.max)
         return box.at[:, 0].multiply(-1)
+
+
+@kernel()
+def take_census(data: Samples, ends: Float[Array, "2 2"]) -> Census:
+    """The census of data on the domain `ends`."""
+
+    def tally(part: Samples) -> Array:
+        live = part.w > 0
+        return jnp.stack(
+            [live.sum(), part.w.sum(), jnp.log(jnp.where(live, part.w, 1)).sum()]
+        )
+
+    (count, mass, logs), box = data.total(tally), data.box()
+    box = jnp.where(box[:, :1] == box[:, 1:], ends, box)
+    return Census(count, mass, jnp.exp(logs / count), box, data.scale())

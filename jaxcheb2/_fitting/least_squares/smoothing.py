@@ -9,11 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..._compile import kernel
 from ..._kernels.basis import einsum
 from ..._kernels.interval import to_unit
 from ..._kernels.scramble import scramble
-from .design import Design, Reduced
-from .samples import Samples
+from .design import targets
+from .reduce import Reduced
+from .samples import Census, Samples
 
 _PER_DECADE = 10
 
@@ -22,14 +24,15 @@ _PARTS = 2**13
 _SLOTS = 2**20
 
 
-def distinct_rows(design: Design, data: Samples) -> Float[Array, ""]:
+@kernel()
+def distinct_rows(data: Samples, census: Census) -> Float[Array, ""]:
     """How many different rows of positive weight there are, to about 0.1%.
 
     A repeated row is no second measurement. Counted as one, it would seem to confirm
     the first, noise and all. Sorting would need memory for every point, so rows are
     hashed into a table, and counted by the slots left empty (Whang and others, 1990).
     """
-    box = design.box(data)
+    box = census.box
 
     def mark(part: Samples) -> Array:
         def mix(bits: Array, column: Array) -> tuple[Array, None]:
@@ -39,12 +42,11 @@ def distinct_rows(design: Design, data: Samples) -> Float[Array, ""]:
         bits = jnp.ones(part.w.shape, np.uint32)
         for z, ends in zip((part.x, part.y), box, strict=True):
             bits, _ = mix(bits, to_unit(z, ends))
-        bits, _ = jax.lax.scan(mix, bits, design.targets(part))
+        bits, _ = jax.lax.scan(mix, bits, targets(part, census.scale))
         return jnp.zeros(_SLOTS, box.dtype).at[bits % _SLOTS].max(part.w)
 
     taken = (data.total(mark, jnp.max) > 0).mean(dtype=box.dtype)
-    count = data.total(lambda part: (part.w > 0).sum(dtype=box.dtype))
-    return jnp.minimum(jnp.round(-_SLOTS * jnp.log1p(-taken)), count)
+    return jnp.minimum(jnp.round(-_SLOTS * jnp.log1p(-taken)), census.count)
 
 
 def cross_validate(

@@ -1,23 +1,26 @@
 """Minimise Σ w |z - p(x, y)|² + smoothing · roughness(p), differentiably."""
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Bool, Float, Inexact
 
-from ..._compile import kernel
+from ..._checks import in_trace, traced
+from ..._compile import branch, constant, fetch, kernel
 from ..._kernels.basis import einsum
 from ..._kernels.scramble import wobble
 from ..._kernels.sharding import automatically
-from .design import Design, Reduced, as_reals, squares
-from .noise import magnifies_noise
-from .samples import Samples
+from ..._ladder import resize
+from .design import Design, as_reals, squares
+from .noise import HARMLESS_GAIN, gains, magnifies_noise
+from .reduce import Reduced, reduce
+from .samples import Census, Samples, take_census
 from .smoothing import cross_validate, distinct_rows
-from .terms import penalty, planes, terms
+from .terms import penalty, planes
 
 _DRAWS = 6
 
@@ -59,13 +62,93 @@ def _factor(
     return solve_triangular(factor, r[:, count:]), factor, sigma
 
 
-def _collinear(design: Design, data: Samples) -> Bool[Array, ""]:
+class _Factored(NamedTuple):
+    c: Float[Array, "c k"]
+    factor: Float[Array, "c c"]  # R, such that the objective's Hessian is RᵀR.
+    gain: Float[Array, "side side"]
+    solution: Solution  # Before the checks that need the points.
+
+
+def _bending(design: Design, smooth: bool) -> Float[Array, "bent c"]:
+    bends, dtype = smooth and planes(design.basis) < design.count, design.ends.dtype
+    return (
+        penalty(design.basis, dtype) if bends else jnp.zeros((0, design.count), dtype)
+    )
+
+
+def _series(design: Design, c: Float[Array, "c k"]) -> Inexact[Array, "outputs n m"]:
+    c = jax.lax.complex(*jnp.split(c, 2, 1)) if c.shape[1] > len(design.scale) else c
+    return design.coefficients(c * design.scale[None])
+
+
+@kernel("smooth")
+def _solve_reduced(
+    design: Design,
+    census: Census,
+    reduced: Reduced,
+    smoothing: Array | None,
+    smooth: bool,
+) -> _Factored:
+    bending, dtype = _bending(design, smooth), design.ends.dtype
+    if smoothing is None:
+        zero = jnp.zeros((), dtype)
+        smoothing = (
+            cross_validate(reduced, bending, census.count) if len(bending) else zero
+        )
+    # Fit some pure noise beside the data, to see what becomes of it.
+    both = jnp.concatenate(
+        [reduced.target, wobble((design.count, _DRAWS), 0, dtype)], 1
+    )
+    c, factor, sigma = _factor(
+        reduced._replace(target=both), jnp.sqrt(smoothing) * bending, census.mass
+    )
+    c, echoes = c[:, :-_DRAWS], c[:, -_DRAWS:]
+    solution = Solution(
+        _series(design, c),
+        sigma[0] / sigma[-1],
+        smoothing,
+        ~has_gap(sigma),
+        jnp.bool(False),
+    )
+    return _Factored(c, factor, gains(design, census, echoes), solution)
+
+
+@kernel()
+def _collinear(data: Samples, census: Census) -> Bool[Array, ""]:
     """Whether the points lie on one line, however little of the domain they cover."""
-    box = design.box(data)
     spectrum = jnp.linalg.eigvalsh(
-        design._replace(basis=terms((1, 1), 1), ends=box).gram(data)
+        Design((1, 1), 1, census.box, census.scale).gram(data)
     )
     return spectrum[0] < 256 * jnp.finfo(spectrum.dtype).eps * spectrum[-1]
+
+
+def _in_stages(
+    data: Samples,
+    ends: Array,
+    smoothing: Array | None,
+    degree: tuple[int, int],
+    total: int,
+    smooth: bool,
+) -> tuple[Design, _Factored]:
+    """Outside a trace, each stage is compiled only if it is needed."""
+    census = take_census(data, ends)
+    design = Design(degree, total, ends, census.scale)
+    reduced = reduce(design, data)
+    rows = (
+        census._replace(count=distinct_rows(data, census))
+        if smoothing is None
+        else census
+    )
+    found = fetch(_solve_reduced(design, rows, reduced, smoothing, smooth))
+    solution, no = found.solution, lambda: np.False_
+    suspect = solution.condition * float(jnp.finfo(ends.dtype).eps) > 1 / 1024
+    on_line = fetch(branch(suspect, lambda: _collinear(data, census), no))
+    judge = lambda: magnifies_noise(design, data, census, reduced, found.c, found.gain)
+    magnified = fetch(branch(found.gain.max() > HARMLESS_GAIN, judge, no))
+    solution = solution._replace(
+        determined=solution.determined & ~on_line, magnified=magnified
+    )
+    return design, found._replace(solution=solution)
 
 
 def _with_derivatives(
@@ -83,51 +166,37 @@ def _with_derivatives(
     return jax.lax.custom_root(gradient, c, lambda _, c: c, tangent_solve)
 
 
-def _solve(
+@kernel("degree", "total", "smooth")
+def _in_one_program(
     data: Samples,
     ends: Array,
     smoothing: Array | None,
-    *,
     degree: tuple[int, int],
     total: int,
     smooth: bool,
 ) -> Solution:
-    # The factorisation is not differentiated: `_with_derivatives` supplies that.
-    basis, dtype, fixed = terms(degree, total), ends.dtype, jax.lax.stop_gradient(data)
-    frozen = Design(basis, jax.lax.stop_gradient(ends), fixed.scale())
-    reduced = frozen.reduce(fixed)
-    bends = smooth and planes(basis) < len(basis[0])
-    bending = penalty(basis, dtype) if bends else jnp.zeros((0, len(basis[0])), dtype)
-    if smoothing is None:
-        count = distinct_rows(frozen, fixed)
-        smoothing = (
-            cross_validate(reduced, bending, count) if bends else jnp.zeros((), dtype)
+    @automatically
+    def run(data: Samples, ends: Array, smoothing: Array | None) -> Solution:
+        # The factorisation is not differentiated: `_with_derivatives` supplies that.
+        design, found = _in_stages(
+            *constant((data, ends, smoothing)), degree, total, smooth
         )
-    extra = jnp.sqrt(jax.lax.stop_gradient(smoothing)) * bending
-    # Fit some pure noise beside the data, to see what becomes of it.
-    targets = jnp.concatenate(
-        [reduced.target, wobble((len(basis[0]), _DRAWS), 0, dtype)], 1
-    )
-    mass = fixed.total(lambda part: part.w.sum())
-    c, factor, sigma = _factor(reduced._replace(target=targets), extra, mass)
-    c, echoes = c[:, :-_DRAWS], c[:, -_DRAWS:]
-    magnified = magnifies_noise(frozen, fixed, reduced, c, echoes)
-    condition = sigma[0] / sigma[-1]
-    suspect = condition * jnp.finfo(dtype).eps > 1 / 1024
-    on_line = jax.lax.cond(suspect, lambda: _collinear(frozen, fixed), lambda: False)
-    determined = ~(has_gap(sigma) | on_line)
+        weight = found.solution.smoothing if smoothing is None else smoothing
+        bending, moving = (
+            _bending(design, smooth),
+            Design(degree, total, ends, design.scale),
+        )
 
-    def gradient(c: Array) -> Array:
-        stiffness = einsum("ra,rk->ak", bending, einsum("rb,bk->rk", bending, c))
-        return smoothing * stiffness - frozen._replace(ends=ends).descent(c, data)
+        def gradient(c: Array) -> Array:
+            stiffness = einsum("ra,rk->ak", bending, einsum("rb,bk->rk", bending, c))
+            return weight * stiffness - moving.descent(c, data)
 
-    c = _with_derivatives(c, factor, gradient)
-    c = jax.lax.complex(*jnp.split(c, 2, 1)) if jnp.iscomplexobj(data.z) else c
-    coeffs = frozen.coefficients(c * frozen.scale[None], degree)
-    return Solution(coeffs, condition, smoothing, determined, magnified)
+        c = _with_derivatives(found.c, found.factor, gradient)
+        return found.solution._replace(coeffs=_series(design, c), smoothing=weight)
+
+    return run(data, ends, smoothing)
 
 
-@kernel("degree", "total", "smooth")
 def solve(
     data: Samples,
     ends: Float[Array, "2 2"],
@@ -141,8 +210,18 @@ def solve(
 
     A `smoothing` of None is chosen by cross-validation. Without `smooth` it must be 0.
     """
-    run = functools.partial(_solve, degree=degree, total=total, smooth=smooth)
-    return automatically(run)(data, ends, smoothing)
+    held = min(degree[0], total), min(degree[1], total)
+    placed = any(
+        isinstance(a, jax.Array) and a.committed
+        for a in jax.tree.leaves(data)
+        if not traced(a)
+    )
+    if placed or in_trace(data, ends, smoothing):
+        solution = _in_one_program(data, ends, smoothing, held, total, smooth)
+    else:
+        data = jax.device_put(data.standard())  # Once, for all the stages.
+        solution = _in_stages(data, ends, smoothing, held, total, smooth)[1].solution
+    return solution._replace(coeffs=resize(solution.coeffs, degree))
 
 
 @kernel()

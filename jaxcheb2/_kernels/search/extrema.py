@@ -195,8 +195,8 @@ def _on_line(coeffs: Float[Array, "n 1"]) -> tuple[Array, Float[Array, " 2"], An
     # Only a turning point or an end will do: values alone fix a place to √eps.
     candidate = xp.stack([found.ends[0] == -1, found.turns | (found.ends[1] == 1)])
     best = xp.where(candidate, found.values, np.inf).argmin()
-    x = found.ends.ravel()[best]
-    return found.values.ravel()[best], xp.stack([x, 0 * x]), xp.asarray(True)
+    z = xp.stack([found.ends.ravel()[best], xp.zeros((), coeffs.dtype)])
+    return jet(padded(coeffs), z)[0], z, xp.asarray(True)
 
 
 def _search(

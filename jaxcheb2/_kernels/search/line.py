@@ -171,10 +171,11 @@ def _locate(coeffs: Float[Array, " n"], size: int) -> Zeros:
     faint = _extent(groups, found.ends, ~clear)
     crossing = _extent(inner, found.crossings[:1], found.crosses[:1])
     turning = _extent(groups[1:], found.ends[1:], (found.turns & ~clear[1])[None])
+    edge = _extent(groups, found.ends, ~clear & (abs(found.ends) == 1))
     rim = _extent(inner, found.crossings, found.crosses)
-    # A turning point fixes a multiple root far better than the noisy crossings do.
+    # Each of these, where there is one, fixes the root better than those before it.
     middle = xp.full_like(faint[0], 2)
-    for low, high in faint, crossing, turning:
+    for low, high in faint, crossing, edge, turning:
         middle = xp.where(low <= high, (low + high) / 2, middle)
     real = middle < 2
     blur = xp.where(
