@@ -25,6 +25,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 from ._checks import in_trace
 
 _MOST = 32
+_FLOATS = np.float32, np.float64, np.complex64, np.complex128
 _CODE: collections.OrderedDict[Hashable, dict[Hashable, Any]] = (
     collections.OrderedDict()
 )
@@ -35,8 +36,8 @@ class _OpaqueError(Exception):
 
 
 def _is_float(var: Any) -> bool:
-    plain = isinstance(var, Literal) and not np.ndim(var.val)
-    return plain and var.aval.dtype.kind in "fc"
+    aval = var.aval
+    return isinstance(var, Literal) and not aval.shape and aval.dtype in _FLOATS
 
 
 def _fingerprint(item: Any, holders: list[Any]) -> Hashable:
@@ -61,7 +62,7 @@ def _fingerprint(item: Any, holders: list[Any]) -> Hashable:
 
 
 def _structure(jaxpr: Any, holders: list[Any], nested: bool = False) -> Hashable:
-    """All that a jaxpr says, but for the values of its floats if it is the outermost."""
+    """All that a jaxpr says, but for the outermost one's floats."""
     inputs = [*jaxpr.constvars, *jaxpr.invars]
     numbers = {var: number for number, var in enumerate(inputs)}
 
@@ -131,9 +132,10 @@ def _shared_code(jaxpr: Any, context: Hashable) -> dict[Hashable, Any]:
 def compiled(
     jaxpr: Any, consts: Sequence[Any], use: Callable[..., Any] = operator.call
 ) -> Callable[..., Any]:
-    """`use(f, *args)`, compiled, where f evaluates the jaxpr. Not for use in a trace."""
+    """`use(f, *args)`, compiled, where f evaluates the jaxpr. Not for a trace."""
     consts, floats = [jax.device_put(c) for c in consts], _floats(jaxpr)
-    places = jax.config.jax_default_device, *(c.sharding for c in consts)
+    config: Any = jax.config
+    places = config.jax_default_device, *(c.sharding for c in consts)
     code = _shared_code(jaxpr, (use, places, jax.sharding.get_abstract_mesh()))
 
     def user_function(consts: Sequence[Any], floats: Any, *args: Any) -> Any:

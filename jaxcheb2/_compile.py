@@ -42,7 +42,7 @@ def fetch(tree: T) -> T:
 
 
 def constant(tree: T) -> T:
-    """The same values, with no derivatives. Arrays that are not traced are left alone."""
+    """The same values, with no derivatives. What is not traced is left alone."""
     return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if traced(a) else a, tree)
 
 

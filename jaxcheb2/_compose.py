@@ -33,7 +33,7 @@ _CURVE_ERROR = 64
 
 
 def _on_interval(f: Callable[..., Any], like: Series, options: dict[str, Any]) -> Any:
-    """`approximate` for an f that ignores its y, as a series on the interval of `like`."""
+    """`approximate` for an f that ignores y, as a series on the interval of `like`."""
     if options.get("pad_to") is None and options.get("max_degree") is None:
         options["max_degree"] = DEFAULT_LIMIT
     for name in "min_degree", "max_degree", "pad_to":

@@ -55,6 +55,10 @@ def _read(data: Any, name: str, units: set[str]) -> np.ndarray:
         return np.ma.stack(parts) if masked else np.array(parts)
     if isinstance(data, list) and data and isinstance(data[0], jax.Array):
         data = list(map(np.asarray, data))  # Far quicker than converting the list.
+    return _read_container(data, name, units)
+
+
+def _read_container(data: Any, name: str, units: set[str]) -> np.ndarray:
     if hasattr(type(data), "dims") and hasattr(type(data), "data"):  # xarray
         data = data.data
     if unit := _unit(data):
@@ -96,7 +100,7 @@ def _numeric(data: Any, name: str) -> np.ndarray:
     return array
 
 
-def _from_objects(array: np.ndarray, source: Any) -> np.ndarray:
+def _from_objects(array: Any, source: Any) -> np.ndarray:
     """An array of Python objects as numbers, or unchanged if they are not numbers."""
     if any(isinstance(item, _TIMES) for item in array.flat):
         return np.vectorize(_seconds_of_object, [float])(array)
@@ -119,10 +123,10 @@ def _seconds_of_object(time: Any) -> float:
     """Likewise for Python's and pandas's. A date with no time zone is in UTC."""
     if isinstance(time, np.datetime64 | np.timedelta64):
         return float(_seconds(np.asarray(time)))
-    if not isinstance(time, _TIMES) or time != time:
-        return float(time) if isinstance(time, numbers.Real) else np.nan
     if isinstance(time, datetime.timedelta):
         return time.total_seconds()
+    if not isinstance(time, datetime.date) or time != time:  # As pandas's NaT is not.
+        return float(time) if isinstance(time, numbers.Real) else np.nan
     if not isinstance(time, datetime.datetime):
         time = datetime.datetime.combine(time, datetime.time())
     if time.tzinfo is None:

@@ -74,7 +74,7 @@ def _encode(p: Series) -> dict[str, np.ndarray]:
 
 
 def save(path: File, p: Cheb2 | Cheb1) -> None:
-    """Write a series to a `.npz` file, at exactly that path, or to a binary file object.
+    """Write a series to a `.npz` file, at exactly that path, or to a file object.
 
     The coefficients are kept bit for bit, with the domain and the `outside` mode. Half
     precision is stored as single. If saving to a path fails, a file that was already
@@ -197,7 +197,7 @@ def _decode(archive: zipfile.ZipFile) -> tuple[Any, np.ndarray, np.ndarray, str]
     version = _read(archive, "version", "iu", 1).item()
     if version > _VERSION:
         raise _NewerError(
-            f"the newer format version {version}, and this release reads up to {_VERSION}"
+            f"the newer format version {version}, and this release ends at {_VERSION}"
         )
     if version < 1:
         raise ValueError(f"there is no version {version}")
@@ -223,10 +223,10 @@ def _opened(path: Any) -> Iterator[IO[bytes]]:
 
 
 def load(path: File) -> Any:
-    """Read the `Cheb2` or `Cheb1` that [`save`][jaxcheb2.save] wrote, from a path or a file object.
+    """Read the `Cheb2` or `Cheb1` that [`save`][jaxcheb2.save] wrote.
 
-    The domain comes back as plain numbers. Loading float64 while it is not enabled
-    rounds to float32, with a warning.
+    `path` may be a binary file object. The domain comes back as plain numbers. Loading
+    float64 while it is not enabled rounds to float32, with a warning.
 
     Raises:
         ValueError: If the file is damaged, foreign, or from a newer release.

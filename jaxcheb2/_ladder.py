@@ -39,8 +39,8 @@ def rung(degree: int) -> int:
     return next((n for n in RUNGS if n >= degree), degree)
 
 
-def is_modest(array: Array, axes: int) -> bool:
-    """Whether an array that is not traced, with that many axes of terms, may be padded."""
+def is_modest(array: Array | np.ndarray, axes: int) -> bool:
+    """Whether an untraced array, with that many axes of terms, may be padded."""
     split = array.ndim - axes
     outputs, terms = math.prod(array.shape[:split]), max(array.shape[split:], default=1)
     whole = not isinstance(array, jax.Array) or len(array.sharding.device_set) == 1
@@ -63,7 +63,7 @@ def to_device(tree: Any, like: Any = None) -> Any:
     return jax.tree.map(put, tree)
 
 
-def resize(coeffs: Inexact[Array, "..."], degree: tuple[int, ...]) -> Any:
+def resize(coeffs: Inexact[Array | np.ndarray, "..."], degree: tuple[int, ...]) -> Any:
     """Truncate the last `len(degree)` axes, or pad them with zeros."""
     lead = coeffs.ndim - len(degree)
     shape = (*coeffs.shape[:lead], *(n + 1 for n in degree))
@@ -82,13 +82,13 @@ def degree_of(coeffs: Inexact[Array, "*out n m"]) -> tuple[int, int]:
 
 
 def padded(coeffs: Inexact[Array, "*out n m"]) -> Inexact[Array, "*out i j"]:
-    """The series with zeros up to its rungs, if it is on the host."""
-    on_host = isinstance(coeffs, np.ndarray)
+    """The series with zeros up to its rungs, if it is modest and on the host."""
+    on_host = isinstance(coeffs, np.ndarray) and is_modest(coeffs, 2)
     return resize(coeffs, tuple(map(rung, degree_of(coeffs)))) if on_host else coeffs
 
 
 def hosted(*static: str) -> Callable[[Callable[..., Any]], Any]:
-    """A decorator: `kernel`, whose results return to the host if its arguments are there."""
+    """A decorator: `kernel`, with its results on the host if its arguments are."""
 
     def decorate(f: Callable[..., Any]) -> Any:
         compiled = kernel(*static)(f)
@@ -183,7 +183,7 @@ def in_rows(z: np.ndarray, length: int) -> np.ndarray:
 
 
 def padded_points(array: Array) -> np.ndarray:
-    """Data with a last axis of few points, on the host, with zeros up to a standard count."""
+    """Data at a few points, on the host, with zeros up to a standard count."""
     count = next(n for n in (*_FIT_POINTS, _MOST_POINTS) if n >= array.shape[-1])
     return resize(np.asarray(array), (count - 1,))
 
@@ -206,7 +206,7 @@ def _is_grid(x: Any, y: Any) -> bool:
 def at_padded_points(
     f: Callable[[np.ndarray, np.ndarray], Array], x: np.ndarray, y: np.ndarray
 ) -> np.ndarray:
-    """A pointwise f(x, y), by calls on a grid of standard sides or on standard batches."""
+    """A pointwise f(x, y), by calls on a standard grid or on standard batches."""
     if _is_grid(x, y):
         rows, columns = (in_rows(z, rung(z.size)) for z in (x, y))
         return np.asarray(f(rows.T, columns))[..., : x.size, : y.size]

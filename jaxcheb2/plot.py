@@ -185,7 +185,8 @@ def error(p: Cheb2, f: Callable[..., Any], *, ax: Any = None, **style: Any) -> A
 def line(p: Cheb1, *, ax: Any = None, **style: Any) -> Any:
     """Draw a real series of one variable, with a curve for each output."""
     _require_real(require_series(p, Cheb1))
-    x = np.linspace(*np.asarray(p.domain, float), int(np.clip(8 * p.degree, 400, 8000)))
+    first, last = map(float, p.domain)
+    x = np.linspace(first, last, int(np.clip(8 * p.degree, 400, 8000)))
     ax = _axes(ax)
     ax.plot(x, np.asarray(p(x, outside="clip")).reshape(-1, len(x)).T, **style)
     ax.set_ylabel("p(x)")

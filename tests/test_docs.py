@@ -48,6 +48,7 @@ def test_page(name, tmp_path, monkeypatch, capsys):
 
 
 @pytest.mark.parametrize("name", DOCSTRINGS)
+@pytest.mark.slow
 def test_docstring(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     DOCSTRINGS[name].globs = {"jax": jax, "jnp": jnp, "jc": jc}

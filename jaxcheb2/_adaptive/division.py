@@ -24,7 +24,7 @@ def _divide(a: Array, b: Array) -> Array:
 
 @glue()
 def _vanishes(coeffs: Inexact[Array, "*out n m"]) -> Bool[Array, ""]:
-    """Whether any output's samples change their sign, or come within rounding of zero."""
+    """Whether any output's samples change sign, or come within rounding of zero."""
     values, _ = on_product_grid(coeffs, coeffs)  # Twice as fine as it needs.
     least = lambda a: a.min((-2, -1))
     touches = least(abs(values)) <= jnp.finfo(values.dtype).eps * -least(-abs(values))

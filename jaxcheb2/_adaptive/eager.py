@@ -18,6 +18,9 @@ from .scatter import scatter
 from .survey import PROBES, survey
 from .verdict import Verdict, conclude
 
+# Up to this degree buffers are square, as a new shape costs far more than the zeros.
+_SQUARE_UP_TO = 512
+
 
 def _doubled(
     sample: Sampler,
@@ -43,10 +46,12 @@ def _doubled(
 def _buffer(values: np.ndarray, grid: Int[np.ndarray, " 2"]) -> tuple[np.ndarray, bool]:
     """The samples, spread over the ladder's first rung at least, with zeros between.
 
-    Also whether that is the buffer which all coarse grids share, with its compiled code.
+    Also whether that is the one buffer, and compiled shape, of all coarse grids.
     """
     values = values.reshape(-1, *values.shape[-2:])
     least = RUNGS[0] if len(values) <= MOST_OUTPUTS else TILE - 1
+    if least < grid.max() <= _SQUARE_UP_TO and len(values) == 1:
+        least = grid.max()
     n, m = np.maximum(grid, least).tolist()
     shared = n == m == RUNGS[0]
     if grid.min() >= least:

@@ -36,7 +36,7 @@ def grid_factors(size: int, n: Array, dtype: np.dtype) -> Float[Array, " size"]:
 
 
 def in_tail(size: int, n: Array) -> Bool[Array, " size"]:
-    """Mark the tail of the grid of degree n: its last sixteenth, and at least 4 terms."""
+    """Mark the tail of the grid of degree n: its last sixteenth, or last 4 terms."""
     return jnp.arange(size) > n - jnp.maximum(n // 16, 4)
 
 

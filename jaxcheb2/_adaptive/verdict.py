@@ -81,7 +81,7 @@ def _at_probes(
 def _axes_at_fault(
     errors: Float[Array, "k probes probes"], allowance: Sizes
 ) -> Bool[Array, " 2"]:
-    """An error on a line of the grid is due to the axis along it. If none is, blame both."""
+    """An error on a grid line is due to the axis along it. With none, blame both."""
     lines = jnp.stack([errors[..., 0], errors[:, 0]], 1)
     blamed = (lines > allowance[:, None, None] / 2).any((0, 2))
     return blamed | ~blamed.any()

@@ -125,7 +125,7 @@ def _vetted(solution: Solution, data: Data) -> Solution:
     warn_if(
         solution.determined & ~singular & solution.magnified,
         "Noise in the data is magnified: the fit matches the points, but is far off "
-        'between them. Lower the degree, add points, or pass smoothing, such as "auto".',
+        'between them. Lower the degree, add points, or pass smoothing="auto".',
     )
     return solution._replace(coeffs=coeffs)
 

@@ -21,7 +21,7 @@ Ends = Float[Array, "2 2"]
 
 
 def nodes(degree: tuple[int, int], ends: Any) -> tuple[Any, Any]:
-    """The Chebyshev points of each axis. NumPy ends give NumPy points, not to be changed."""
+    """The Chebyshev points of each axis. NumPy ends give shared NumPy points."""
     if isinstance(ends, np.ndarray):
         x, y = (_fixed_nodes(degree[i], *ends[i]) for i in (0, 1))
     else:

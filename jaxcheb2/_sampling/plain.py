@@ -54,9 +54,8 @@ def as_reference(
     try:
         return one_by_one(f, x, y)
     except Exception:
-        return one_by_one(
-            f, *([jnp.asarray(a, default_float()) for a in z] for z in (x, y))
-        )
+        xs, ys = ([jnp.asarray(a, default_float()) for a in z] for z in (x, y))
+        return one_by_one(f, xs, ys)
 
 
 def rounding(
@@ -71,7 +70,7 @@ def differ(a: np.ndarray, b: np.ndarray, slack: np.ndarray) -> Bool[np.ndarray, 
     """The points at which any output differs by more than its slack."""
     if a.shape != b.shape:
         return np.ones(a.shape[-1], bool)
-    same = (abs(a - b) <= slack) | ~(np.isfinite(a) | np.isfinite(b))
+    same: Any = (abs(a - b) <= slack) | ~(np.isfinite(a) | np.isfinite(b))
     return ~same.reshape(-1, a.shape[-1]).all(0)
 
 

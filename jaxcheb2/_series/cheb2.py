@@ -125,15 +125,15 @@ class Cheb2(Series):
         self, x: ArrayLike, y: ArrayLike, *, outside: Outside | None = None
     ) -> Inexact[Array, "*out i j"]:
         """The table whose entry [..., i, j] is p(x[i], y[j])."""
-        x, y = (to_host(as_vector(*z), 1) for z in ((x, "x"), (y, "y")))
-        return self(x[:, None], y[None], outside=outside)
+        rows, columns = to_host(as_vector(x, "x"), 1), to_host(as_vector(y, "y"), 1)
+        return self(rows[:, None], columns[None], outside=outside)
 
     def along(self, *, x: ArrayLike | None = None, y: ArrayLike | None = None) -> Cheb1:
         """Fix one variable. An array of values adds output axes."""
         if (x is None) == (y is None):
             raise TypeError("Give exactly one of x= and y=, as in p.along(x=0.3).")
         axis, lines, at = (0, matrix(self).mT, x) if y is None else (1, matrix(self), y)
-        # Each row is a series in the variable to fix. Beyond it, padding would overflow.
+        # Each row is a series in the variable to fix. Outside, padding would overflow.
         rows = lines if self.outside == "extrapolate" else padded(lines)
         ends = square_ends(domain_of(self).select(axis), precision(lines))
         values = values_at(rows, 1, at, 0.0, ends, self.outside)

@@ -55,7 +55,7 @@ def _values(coeffs: Array, x: Any, y: Any, ends: Array, outside: str) -> Array:
 
 
 def _value(series: Resident, x: Any, y: Any, outside: str) -> Array:
-    """At one point. A short series skips its padding, as the call is then all overhead."""
+    """At one point. A short series skips its padding, which would triple the time."""
     at = lambda n: (
         lambda: _values(series.coeffs[..., :n, :n], x, y, series.ends, outside)
     )

@@ -73,7 +73,7 @@ def _find(
     while found.overflow and room < (size or _SIZES[-1]):
         found = locate(coeffs, ends, room := next(rooms))
     found = _vetted(found, size or room, p)
-    return found.points[: found.count] if size is None else _filled(found, size)
+    return found.points[: found.number] if size is None else _filled(found, size)
 
 
 def _vetted(found: search.Zeros, size: int, p: Series) -> search.Zeros:
@@ -95,7 +95,7 @@ def _vetted(found: search.Zeros, size: int, p: Series) -> search.Zeros:
     )
     points = require(
         points,
-        found.overflow | (found.count > size),
+        found.overflow | (found.number > size),
         f"There are more zeros than size={size}. Raise size, or search a part of the "
         "domain with restrict.",
         sources=p,
@@ -110,8 +110,8 @@ def _vetted(found: search.Zeros, size: int, p: Series) -> search.Zeros:
 
 
 def _filled(found: search.Zeros, size: int) -> Float[Array, "size _"]:
-    """The points, then NaN. What a failed check has spoilt keeps its NaN derivatives."""
+    """The points, then NaN. What a failed check spoilt keeps its NaN derivatives."""
     xp, rows = namespace(found), np.arange(size)
     points = found.points[np.minimum(rows, len(found.points) - 1)]
-    real = xp.asarray(rows, found.count.dtype) < found.count
+    real = xp.asarray(rows, found.number.dtype) < found.number
     return xp.where(real[:, None] | xp.isnan(points), points, np.nan)

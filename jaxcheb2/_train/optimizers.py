@@ -62,7 +62,7 @@ def _with_slow_weights(optimizer: Any) -> optax.GradientTransformation:
 
 
 def prepare(optimizer: Any, params: PyTree) -> optax.GradientTransformationExtraArgs:
-    """The optimiser, or L-BFGS for None, in the form that `start` and `advance` take."""
+    """The optimiser, or L-BFGS for None, as `start` and `advance` take it."""
     if optimizer is None:
         return optax.lbfgs(memory_size=_MEMORY)
     if _looks_ahead(optimizer, params):

@@ -17,6 +17,7 @@ def value(family, degree=16, **options):
     return lambda a: jc.approximate(family(a), pad_to=degree, **options)(0.3, 0.2)
 
 
+@pytest.mark.slow
 def test_reverse_mode(dtype):
     with pytest.raises(jc.ConvergenceError, match=r"pad_to.*derivative"):
         jax.grad(value(ripple))(0.0)

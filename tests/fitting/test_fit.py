@@ -74,6 +74,7 @@ def test_weights_multiply_squared_residuals(dtype, rng):
     ],
     ids=["disc", "L", "corner"],
 )
+@pytest.mark.slow
 def test_as_accurate_as_qr_where_data_cover_little(dtype, rng, inside):
     degree = 9 if dtype == np.float64 else 4
     x, y = rng.uniform(-1, 1, (2, 30_000)).astype(dtype)
@@ -282,6 +283,7 @@ def test_bad_data_under_jit():
 
 
 @pytest.mark.parametrize("holes", ["none", "few", "most"])
+@pytest.mark.slow
 def test_a_table_is_fitted_as_its_points_are(dtype, rng, holes):
     x, y = rng.permutation(np.linspace(-1, 1, 40)), np.linspace(1, -1, 30)
     xs, ys = np.meshgrid(x, y, indexing="ij")
@@ -330,6 +332,7 @@ def test_lagrange_warns_of_40_equispaced_points(wrap):
 
 
 @pytest.mark.parametrize("reach", [1, 9], ids=["gram", "qr"])
+@pytest.mark.slow
 def test_more_points_than_one_block(rng, reach):
     x, y = rng.uniform(-1, 1, (2, 2**17 + 777))
     z, w = rng.normal(size=len(x)) + x * y, rng.uniform(0, 2, len(x))

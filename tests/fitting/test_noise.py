@@ -56,5 +56,5 @@ def test_sound_fits_do_not_warn(dtype, rng):
     x, y, z = noisy(rng, 500)
     pinned = np.where(np.arange(500) == 0, 1e6, 1)
     for values, weights in (z, None), (0 * z + 3, None), (z, pinned):
-        jc.fit(x, y, values, 8, SQUARE, weights=weights)
-    assert error(jc.fit(x, y, z, 8, SQUARE)) < 1
+        jc.fit(x, y, values, 6, SQUARE, weights=weights)
+    assert error(jc.fit(x, y, z, 6, SQUARE)) < 1

@@ -13,6 +13,7 @@ import jaxcheb2 as jc
 from jaxcheb2._kernels.evaluation import Mode, evaluate, moments
 from tests.helpers import SQUARE, close, random_series, reference, scatter
 
+BOUND = r"cond \{\s*%\S+ = stablehlo.constant dense<(\d+)>"
 MILLION = jax.ShapeDtypeStruct((10**6,), float)
 
 
@@ -22,7 +23,7 @@ def lowered(f, *args, platform="cuda"):
 
 def loop_lengths(text):
     """The number of steps of each loop. A loop of unknown length fails."""
-    counted = r"cond \{\s*%\S+ = stablehlo.constant dense<(\d+)> : tensor<i\d+>\s*%\S+ = stablehlo.compare +LT"
+    counted = BOUND + r" : tensor<i\d+>\s*%\S+ = stablehlo.compare +LT"
     lengths = [int(n) for n in re.findall(counted, text)]
     assert len(lengths) == text.count("stablehlo.while")
     return lengths
@@ -56,7 +57,7 @@ def test_a_fit_takes_few_steps_too(monkeypatch):
         max(
             map(
                 int,
-                re.findall(r"cond \{\s*%\S+ = stablehlo.constant dense<(\d+)>", text),
+                re.findall(BOUND, text),
             )
         )
         <= 8

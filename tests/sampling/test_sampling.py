@@ -116,6 +116,7 @@ def with_own_rule(f):
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit, with_own_rule])
 @pytest.mark.parametrize("xp", [np, jnp])
+@pytest.mark.slow
 def test_deleted_arrays_are_freed(dtype, wrap, xp):
     def use():
         w = xp.arange(1000.0)

@@ -79,14 +79,18 @@ def test_division_errors():
     for divisor in x - 0.3, x * x, 0 * x:
         with pytest.raises(ValueError, match="zero"):
             x / divisor
-    with pytest.raises(jc.ConvergenceError, match="zero"):
-        1 / (x - 0.3) ** 2
     with pytest.raises(ValueError, match="zero"):
         x / 0
     with pytest.raises(ValueError, match="pad_to"):
         jax.jit(lambda p: 1 / p)(x + 2)
     with pytest.raises(TypeError, match="compose"):
         x**0.5
+
+
+@pytest.mark.slow
+def test_a_divisor_that_touches_zero_between_samples():
+    with pytest.raises(jc.ConvergenceError, match="zero"):
+        1 / (jc.Cheb2([[0], [1]]) - 0.3) ** 2
 
 
 def test_compose(dtype):
@@ -157,6 +161,7 @@ def test_product_rule(p, q):
     close((p * q).gradient().coeffs, expected.coeffs, 20, size(expected))
 
 
+@pytest.mark.slow
 def test_a_divisor_of_wide_range(dtype):
     k = 16 if dtype == np.float64 else 10
     q, (x, y) = jc.approximate(lambda x, y: jnp.cosh(k * x) + y, UNIT), scatter(UNIT)

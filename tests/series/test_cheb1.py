@@ -82,6 +82,11 @@ def test_compose_takes_options():
     p, report = jc.compose(jnp.exp, t, rtol=1e-3, min_degree=8, full_output=True)
     assert report.converged
     assert report.degree == p.degree == 4
+
+
+@pytest.mark.slow
+def test_compose_inside_a_trace():
+    t = jc.Cheb1([0, 1])
     slope = jax.grad(
         lambda a: jc.compose(lambda z: jnp.exp(a * z), t, pad_to=20).integral()
     )

@@ -79,6 +79,7 @@ def test_gradient_in_zero_coefficients():
     close(gradient.coeffs, np.outer([1, 0.5, -0.5], [1, 0.5, -0.5]), 1)
 
 
+@pytest.mark.slow
 def test_a_masked_point_does_not_poison_gradients():
     def loss(c, ends, x, y):
         return jnp.nansum((jc.Cheb2(c, ends)(x, y) - 1) ** 2)

@@ -162,7 +162,7 @@ def test_a_close_pair_in_a_badly_scaled_series(dtype):
     st.booleans(),
 )
 def test_planted_pairs(dtype, a, b, angle, power, hump, polynomial):
-    """Zeros with a hump of 13 roundings between them are two, and a near miss is none."""
+    """Zeros with a hump of 13 roundings between them are two; a near miss is none."""
     turn, eps = np.exp(1j * angle), float(np.finfo(dtype).eps)
     z = lambda x, y: (np.array(x) - a + 1j * (y - b)) / turn
     wall = lambda x, v: 10**power * v**4 * (1 if polynomial else np.exp(x))

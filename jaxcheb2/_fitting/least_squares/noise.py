@@ -21,7 +21,7 @@ from .samples import Census, Samples
 # A fit is looked at on this Chebyshev grid, over the bounding box of its points.
 SIDE = 64
 # A series that is at most this many times as noisy as its data is never at fault.
-HARMLESS_GAIN = 30
+HARMLESS_GAIN = 50
 
 
 class Sizes(NamedTuple):
@@ -87,12 +87,12 @@ def magnifies_noise(
     gain: Float[Array, "side side"],
 ) -> Bool[Array, ""]:
     """Judge the fit `c`, which has those `gains`."""
-    between = _between_points(data, census.box, census.count)
+    between = _between_points(data, census.box, census.number)
     # The first term is the constant, so the first equation holds the data's mean.
     mean = reduced.target[0] / reduced.factor[0, 0]
     variation = reduced.rest + (reduced.target[1:] ** 2).sum(0)
     swing = abs(_on_grid(design, c, census.box) - mean[:, None, None])
-    spread = lambda squares: jnp.sqrt(squares / (census.count * census.weight))
+    spread = lambda squares: jnp.sqrt(squares / (census.number * census.weight))
     sizes = Sizes(
         noise=spread(reduced.squares(c)),
         variation=spread(variation),

@@ -43,7 +43,7 @@ def reduce(design: Design, data: Samples) -> Reduced:
 def _normal_equations(
     design: Design, data: Samples
 ) -> tuple[Array, Bool[Array, ""], Array]:
-    """Their matrix, whether they are safe, and the steps of refinement that they need."""
+    """Their matrix, whether they are safe, and how many refinements they need."""
     gram, eps = design.gram(data), float(jnp.finfo(data.x.dtype).eps)
     spectrum = jnp.linalg.eigvalsh(gram)
     steps = jnp.where(spectrum[0] > eps**0.25 * spectrum[-1], 2, 3)

@@ -17,7 +17,7 @@ from ..._ladder import is_few, padded_points
 class Census(NamedTuple):
     """What one pass tells of the points that have positive weight."""
 
-    count: Float[Array, ""]
+    number: Float[Array, ""]
     mass: Float[Array, ""]  # The sum of their weights.
     weight: Float[Array, ""]  # A typical one, even if a few are huge.
     box: Float[Array, "2 2"]  # Their bounding box, or the domain where that is flat.
@@ -71,7 +71,7 @@ class Samples(NamedTuple):
         return reduce(self.fold(step, start, THREADED_BLOCK), 0)
 
     def standard(self) -> "Samples":
-        """A few points outside a trace, padded to a standard number with weights of 0."""
+        """A few points outside a trace, padded to a standard count with weight 0."""
         if self.on_grid or in_trace(self) or not is_few(self.x, self.y):
             return self
         ones = np.ones(self.x.size, self.x.dtype)

@@ -46,7 +46,7 @@ def distinct_rows(data: Samples, census: Census) -> Float[Array, ""]:
         return jnp.zeros(_SLOTS, box.dtype).at[bits % _SLOTS].max(part.w)
 
     taken = (data.total(mark, jnp.max) > 0).mean(dtype=box.dtype)
-    return jnp.minimum(jnp.round(-_SLOTS * jnp.log1p(-taken)), census.count)
+    return jnp.minimum(jnp.round(-_SLOTS * jnp.log1p(-taken)), census.number)
 
 
 def cross_validate(

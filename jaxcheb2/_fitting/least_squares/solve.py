@@ -93,7 +93,7 @@ def _solve_reduced(
     if smoothing is None:
         zero = jnp.zeros((), dtype)
         smoothing = (
-            cross_validate(reduced, bending, census.count) if len(bending) else zero
+            cross_validate(reduced, bending, census.number) if len(bending) else zero
         )
     # Fit some pure noise beside the data, to see what becomes of it.
     both = jnp.concatenate(
@@ -135,7 +135,7 @@ def _in_stages(
     design = Design(degree, total, ends, census.scale)
     reduced = reduce(design, data)
     rows = (
-        census._replace(count=distinct_rows(data, census))
+        census._replace(number=distinct_rows(data, census))
         if smoothing is None
         else census
     )

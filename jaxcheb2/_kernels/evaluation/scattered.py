@@ -2,7 +2,7 @@
 
 A kernel is a module, with:
 
-- `evaluator` and `accumulator`, the evaluation of one block of points and its transpose;
+- `evaluator` and `accumulator`, the evaluation of a block of points and its transpose;
 - `plan` and `transpose_plan`, which say what those cost and how to block them;
 - `EXTRAPOLATES`, false if its points must lie in the square.
 """

@@ -36,7 +36,7 @@ class Clusters(NamedTuple):
     """Boxes around zeros. The search ends once a flag is set."""
 
     boxes: Float[Array, "2 2 slots"]
-    count: Int[Array, ""]
+    number: Int[Array, ""]
     pieces: Int[Array, ""]  # How many flat boxes went into them.
     latest: Float[Array, "2 2"]  # The box that last grew.
     overflow: Bool[Array, ""]
@@ -70,18 +70,18 @@ def _neighbour(found: Clusters, box: Float[Array, "2 2"]) -> Int[Array, ""]:
     reach = jnp.maximum(high - low, stop - start) + 4 * jnp.finfo(box.dtype).eps
     close = jnp.maximum(low - stop, start - high) <= reach
     slots = jnp.arange(found.boxes.shape[-1], dtype=np.int32)
-    return jnp.where(close[0] & close[1] & (slots < found.count), slots, -1).max()
+    return jnp.where(close[0] & close[1] & (slots < found.number), slots, -1).max()
 
 
 def _absorb(carry: tuple[Clusters, Array, Array]) -> tuple[Clusters, Array, Array]:
     """Take one cluster into the box. The last cluster fills its slot."""
     found, box, index = carry
-    other, last = found.boxes[..., index], found.count - 1
+    other, last = found.boxes[..., index], found.number - 1
     box = jnp.where(
         np.array([[True, False]]), jnp.minimum(box, other), jnp.maximum(box, other)
     )
     found = found._replace(
-        boxes=found.boxes.at[..., index].set(found.boxes[..., last]), count=last
+        boxes=found.boxes.at[..., index].set(found.boxes[..., last]), number=last
     )
     return found, box, _neighbour(found, box)
 
@@ -90,14 +90,14 @@ def _record(found: Clusters, box: Float[Array, "2 2"], length: float) -> Cluster
     """Add a flat box, merged with all its neighbours."""
     start = found, box, _neighbour(found, box)
     found, box, _ = jax.lax.while_loop(lambda carry: carry[2] >= 0, _absorb, start)
-    full = found.count == found.boxes.shape[-1]
+    full = found.number == found.boxes.shape[-1]
     # A curve is long, or else comes in far more pieces than any zero does.
     curve = (2 * half_width(box).max() > length) | (
-        found.pieces > 8192 + 128 * found.count
+        found.pieces > 8192 + 128 * found.number
     )
     return Clusters(
-        boxes=found.boxes.at[..., found.count].set(box, mode="drop"),
-        count=found.count + ~full,
+        boxes=found.boxes.at[..., found.number].set(box, mode="drop"),
+        number=found.number + ~full,
         pieces=found.pieces + 1,
         latest=jnp.where(found.extended, found.latest, box),
         overflow=found.overflow | full,
@@ -129,7 +129,7 @@ def _vanishing(
 def _shrink(
     models: Float[Array, "b f d d"], noise: Float[Array, "b f"]
 ) -> tuple[Float[Array, "b 2 2"], Bool[Array, " b"]]:
-    """The part of each box where all the series can vanish, and whether there is any."""
+    """The part of each box where all the series can vanish, and whether any does."""
     # Each gives |c + a u + b v| ≤ remainder, and so bounds u, and v.
     remainder = terms_from(models, 2).sum((2, 3)) + noise
     constant, slope = models[..., 0, 0, None], _slopes(models)

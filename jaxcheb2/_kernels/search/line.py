@@ -1,9 +1,9 @@
 """Roots and extrema of a series of one variable.
 
-Between two roots of its derivative a polynomial is monotone, so bisection finds any root
-there. On each cell the highest derivative has no root, and so, one derivative after
-another, all the turning points are found, and then all the roots. None can be missed,
-and the loops have fixed lengths, which compile quickly.
+Between two roots of its derivative a polynomial is monotone, so bisection finds any
+root there. On each cell the highest derivative has no root, and so, one derivative
+after another, all the turning points are found, and then all the roots. None can be
+missed, and the loops have fixed lengths, which compile quickly.
 """
 
 import functools
@@ -102,7 +102,7 @@ def _passes(
         restriction(jnp.asarray(_cell_ends(coeffs)), len(coeffs), size),
     )
     slope = np.pad(chebyshev.chebder(np.eye(size)), ((0, 1), (0, 0)))
-    # An error δ in a turning point changes the value there by δ², so half the digits do.
+    # An error δ in a turning point changes its value by δ², so half the digits do.
     digits, higher = jnp.finfo(dtype).nmant + 2, range(size - 2, 1, -1)
     schedule = [(order, digits // 2 + 3, 0, True) for order in higher]
     schedule += [(1, digits, 0, True), (1, 0, 0, False)]
@@ -117,7 +117,7 @@ def _passes(
         )
         return jnp.where(advance, found[_CROSSING], stops), found
 
-    settings = matrices, steps.astype(np.int32), levels.astype(dtype), advances
+    settings: Any = matrices, steps.astype(np.int32), levels.astype(dtype), advances
     _, passes = jax.lax.scan(run, jnp.ones_like(models[1:]), settings)
     return passes[-5:]
 
@@ -144,7 +144,7 @@ def stretches(coeffs: Float[Array, " n"], noise: Any) -> Stretches:
 
 
 def _extent(groups: Any, places: Any, chosen: Any) -> tuple[Any, Any]:
-    """The least and greatest chosen place in each group. With none they are 2 and -2."""
+    """The least and greatest chosen place in each group. With none, 2 and -2."""
     size, groups = (
         groups.shape[-1] * 2 + 1,
         namespace(groups).broadcast_to(groups, places.shape),
@@ -184,7 +184,7 @@ def _locate(coeffs: Float[Array, " n"], size: int) -> Zeros:
     points = xp.sort(middle).take(np.arange(size), mode="clip")
     return Zeros(
         points=xp.minimum(points, 1)[:, None],
-        count=real.sum(),
+        number=real.sum(),
         overflow=real.sum() > size,
         unresolved=blur.max() > longest_zero(coeffs.dtype),
         blurred=blur.max() > WIDEST_BLUR,
@@ -200,7 +200,7 @@ _differentiable = functools.partial(jax.custom_jvp, nondiff_argnums=(1,))(_locat
 def _locate_jvp(size: int, primals: Any, tangents: Any) -> tuple[Zeros, Zeros]:
     # The implicit function theorem: p' du = -(the change of the series at u).
     zeros = _differentiable(*primals, size)
-    real, u = jnp.arange(size) < zeros.count, zeros.points[:, 0]
+    real, u = jnp.arange(size) < zeros.number, zeros.points[:, 0]
     norm = abs(jax.lax.stop_gradient(primals[0])).max()
     value = lambda coeffs: at(coeffs[:, None], u, jnp.zeros_like(u))
     slope = jnp.where(real, value(derivative(primals[0] / norm, 0)), 1)

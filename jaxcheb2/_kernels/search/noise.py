@@ -1,8 +1,8 @@
 """How small a value of a series must be to count as zero.
 
-Series here are scaled so that the sizes of their coefficients add up to 1. The constants
-are empirical. They cover the error of `approximate` at a planted zero, which was at most
-0.6 eps for polynomials and 6 eps for other functions.
+Series here are scaled so that the sizes of their coefficients add up to 1. The
+constants are empirical. They cover the error of `approximate` at a planted zero, which
+is up to 0.6 eps for polynomials and 6 eps for other functions.
 """
 
 from typing import Any

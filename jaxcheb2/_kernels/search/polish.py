@@ -1,8 +1,8 @@
 """The best point of a cluster, whether its zero is simple or not.
 
-Newton's method finds a simple zero to rounding. At a tangency it stalls at √eps, but the
-Jacobian's determinant vanishes too, and with that as a third equation the zero is simple
-again. Both are tried.
+Newton's method finds a simple zero to rounding. At a tangency it stalls at √eps, but
+the Jacobian's determinant vanishes too, and with that as a third equation the zero is
+simple again. Both are tried.
 """
 
 import jax

@@ -1,9 +1,9 @@
 """A closer look at clusters that may hold several zeros, or none.
 
 The search of the whole square must allow for the worst noise, or neighbouring boxes,
-each with its own rounding errors, could disagree and lose a zero between them. A cluster
-is expanded once, as one small series whose further rounding is negligible. So it can be
-searched again, allowing only for the noise that is likely there.
+each with its own rounding errors, could disagree and lose a zero between them. A
+cluster is expanded once, as one small series whose further rounding is negligible. So
+it can be searched again, allowing only for the noise that is likely there.
 """
 
 from typing import NamedTuple
@@ -94,4 +94,4 @@ def split(
         return store(best[0], from_unit(z, ends)), store(best[1], miss)
 
     start = jnp.zeros_like(parts[:, 0]), jnp.zeros_like(parts[:, 0, 0])
-    return Split(found, *jax.lax.fori_loop(0, batches(found.count), settle, start))
+    return Split(found, *jax.lax.fori_loop(0, batches(found.number), settle, start))

@@ -38,7 +38,7 @@ class _Stack(NamedTuple):
 
     cell: Int[Array, " slots"]
     box: Float[Array, "slots 2 2"]
-    count: Int[Array, ""]
+    number: Int[Array, ""]
 
 
 def _children(
@@ -68,23 +68,25 @@ def subdivide(
 
     def step(carry: tuple[Any, _Stack, Array]) -> tuple[Any, _Stack, Array]:
         state, stack, steps = carry
-        start = jnp.maximum(stack.count - batch, 0)
+        start = jnp.maximum(stack.number - batch, 0)
         cell, box = (jax.lax.dynamic_slice_in_dim(a, start, batch) for a in stack[:2])
         across, along = jnp.moveaxis(restriction(box, size, size), 2, 0)
         models = jnp.stack([series[cell] for series in cells.models], 1)
         models = einsum("bfij,ibk,jbl->bfkl", models, across, along)
-        real = start + jnp.arange(batch) < stack.count
+        real = start + jnp.arange(batch) < stack.number
         place = from_unit(box, cells.ends[cell][:, :, None])
         state, decision = examine(state, Boxes(models, place, cell, real))
         born = _children(cell, box, decision._replace(keep=decision.keep & real))
         push = lambda old, new: jax.lax.dynamic_update_slice_in_dim(old, new, start, 0)
-        stack = _Stack(*map(push, stack[:2], born[:2]), start + born.count)
+        stack = _Stack(
+            push(stack.cell, born.cell), push(stack.box, born.box), start + born.number
+        )
         return state, stack, steps + 1
 
     def unfinished(carry: tuple[Any, _Stack, Array]) -> Array:
         state, stack, steps = carry
-        within_limits = (stack.count <= room) & (steps < _MAX_STEPS)
-        return (stack.count > 0) & within_limits & (state.cutoff > -np.inf)
+        within_limits = (stack.number <= room) & (steps < _MAX_STEPS)
+        return (stack.number > 0) & within_limits & (state.cutoff > -np.inf)
 
     count = (cells.bounds < state.cutoff).sum(dtype=np.int32)
     ranks = count - 1 - jnp.arange(room + 2 * batch)
@@ -92,7 +94,7 @@ def subdivide(
     whole = jnp.broadcast_to(jnp.array([-1, 1], cells.ends.dtype), (len(ranks), 2, 2))
     start = state, _Stack(best_last, whole, count), jnp.int32(0)
     state, stack, _ = jax.lax.while_loop(unfinished, step, start)
-    return state, stack.count == 0
+    return state, stack.number == 0
 
 
 def marked_first(marks: Bool[Array, " b"]) -> Int[Array, " b"]:

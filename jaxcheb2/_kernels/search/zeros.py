@@ -31,7 +31,7 @@ class Zeros(NamedTuple):
     """The zeros in order, then padding. They are valid unless a flag is set."""
 
     points: Float[Array, "size axes"]
-    count: Int[Array, ""]
+    number: Int[Array, ""]
     overflow: Bool[Array, ""]
     unresolved: Bool[Array, ""]  # Somewhere they are not isolated.
     blurred: Bool[Array, ""]  # One of them may stand for several, well apart.
@@ -94,7 +94,7 @@ def _simple_zeros(
 
 
 def _in_order(z: Any, real: Any, direction: Any) -> Float[Array, "k 2"]:
-    """The real ones by x, then by y. Values of x that differ by rounding become equal."""
+    """The real ones by x, then by y. Values of x within rounding become equal."""
     xp = namespace(z)
     z = xp.where(real[:, None], xp.clip(z, -1, 1) * direction[None], 2)
     x, y = z[xp.argsort(z[:, 0])].T
@@ -108,7 +108,7 @@ def _locate(coeffs: Float[Array, "2 n m"], direction: Any, size: int) -> Zeros:
     series = xp.stack([normalised(c) for c in coeffs])
     found = _clusters(tuple(series), size)
     boxes = xp.moveaxis(found.boxes, -1, 0)
-    used = xp.arange(len(boxes)) < found.count
+    used = xp.arange(len(boxes)) < found.number
     points, simple = _simple_zeros(series, boxes)
     real, doubtful = used & simple, used & ~simple & ~(found.overflow | found.extended)
     zeros = Zeros(
@@ -116,7 +116,7 @@ def _locate(coeffs: Float[Array, "2 n m"], direction: Any, size: int) -> Zeros:
         real.sum(),
         found.overflow,
         found.extended,
-        np.False_,
+        xp.asarray(False),
         found.latest.mean(1),
     )
     if in_trace(coeffs) or doubtful.any():
@@ -125,7 +125,9 @@ def _locate(coeffs: Float[Array, "2 n m"], direction: Any, size: int) -> Zeros:
         )
         zeros, real = _joined(zeros, real, *closer)
     points = _in_order(zeros.points, real, direction)[:size]
-    return zeros._replace(points=points, overflow=zeros.overflow | (zeros.count > size))
+    return zeros._replace(
+        points=points, overflow=zeros.overflow | (zeros.number > size)
+    )
 
 
 def _joined(
@@ -133,14 +135,14 @@ def _joined(
 ) -> tuple[Zeros, Bool[Array, " k"]]:
     """Add the zeros of the second search, and what went wrong in it."""
     xp = namespace(points)
-    used = xp.arange(len(points)) < found.count
+    used = xp.arange(len(points)) < found.number
     missed = used & ~(misses <= _WORST_MISS)
     wide = used & ((found.boxes[:, 1] - found.boxes[:, 0]).max(0) > WIDEST_BLUR)
     suspect = points[xp.where(missed.any(), missed.argmax(), wide.argmax())]
     trouble = xp.where(found.extended, found.latest.mean(1), suspect)
     return Zeros(
         points=xp.concatenate([zeros.points, points]),
-        count=zeros.count + found.count,
+        number=zeros.number + found.number,
         overflow=zeros.overflow | found.overflow,
         unresolved=zeros.unresolved | found.extended | missed.any(),
         blurred=wide.any(),
@@ -156,7 +158,7 @@ _differentiable = functools.partial(jax.custom_jvp, nondiff_argnums=(2,))(_locat
 def _locate_jvp(size: int, primals: Any, tangents: Any) -> tuple[Zeros, Zeros]:
     # The implicit function theorem: J dz = -(the change of the series at z).
     zeros = _differentiable(*primals, size)
-    real = jnp.arange(size) < zeros.count
+    real = jnp.arange(size) < zeros.number
     norm = abs(jax.lax.stop_gradient(primals[0])).max((1, 2), keepdims=True)
     slopes = at(gradient(primals[0] / norm), *zeros.points.T)
     slopes = jnp.where(
