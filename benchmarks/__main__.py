@@ -6,9 +6,10 @@ import sys
 
 import jax
 
-from . import construction, evaluation, fitting, kernels, search
+from . import construction, evaluation, exploring, fitting, kernels, search
 
 SECTIONS = {
+    "exploring": exploring.exploring,
     "peers": evaluation.peers,
     "latency": evaluation.latency,
     "spline": evaluation.spline,

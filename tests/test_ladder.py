@@ -122,3 +122,9 @@ def test_large_series_stay_on_their_device(monkeypatch):
     assert max(fetched) < p.coeffs.size
     assert eqx.tree_equal(results[0], jc.Cheb2.zeros((2, 1499)))
     assert results[1:] == (4, 1)
+
+
+def test_without_jit():
+    p = random_series(0, (2, 2))
+    with jax.disable_jit():
+        close(p(1.0, 2.0), reference(p, 1.0, 2.0), 8, size(p))

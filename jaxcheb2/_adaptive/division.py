@@ -14,6 +14,8 @@ from .construct import adapt
 from .options import read_options
 
 _WITH_OPTIONS = "jc.compose(jnp.divide, p, q, ...)"
+# A series can be wrong by tens of eps of its largest value. Below this, it has no digit.
+_ROUNDINGS = 64
 
 
 @glue()
@@ -27,7 +29,8 @@ def _vanishes(coeffs: Inexact[Array, "*out n m"]) -> Bool[Array, ""]:
     """Whether any output's samples change sign, or come within rounding of zero."""
     values, _ = on_product_grid(coeffs, coeffs)  # Twice as fine as it needs.
     least = lambda a: a.min((-2, -1))
-    touches = least(abs(values)) <= jnp.finfo(values.dtype).eps * -least(-abs(values))
+    noise = _ROUNDINGS * jnp.finfo(values.dtype).eps * -least(-abs(values))
+    touches = least(abs(values)) <= noise
     crosses = not jnp.iscomplexobj(values) and (least(values) < 0) & (
         least(-values) < 0
     )

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from .._checks import namespace
 from .._inputs import default_float
+from .._kernels.evaluation import EVALUATION
 from .._kernels.interval import from_unit
 from .._sampling import TILE, Program
 
@@ -28,7 +29,7 @@ def scatter(
 
     It is read from second differences over steps so short that nothing else is left.
     """
-    if program is None or not program.uses("chebyshev_evaluate"):
+    if program is None or not program.uses(EVALUATION):
         return None
     xp, step = namespace(ends), 32 * float(np.finfo(default_float()).eps)
     places = (_PLACES * (1 - k * step) for k in range(3))

@@ -60,47 +60,48 @@ def _differences(values: Array, exact: Array, probes: Array) -> _Comparison:
     return _Comparison(both, flat(errors[0]), flat(errors[1] - errors[0]))
 
 
-def _weights(leaf: Array) -> Float[Array, "2 ..."]:
-    """Steps of 1, and steps of each input's own size, so that units hide no input."""
-    size = abs(jax.lax.stop_gradient(jnp.asarray(leaf)))
-    return jnp.stack([jnp.ones_like(size), size])
+def _step_sizes(leaf: Array, decays: bool) -> Float[Array, "2 ..."]:
+    """Steps of 1, and steps of each entry's own size, so that units hide no input.
+
+    The coefficients of a series decay, and so do their tangents. Steps of 1 in them all
+    would be far rougher than any that can arrive, unless there is nothing to go by.
+    """
+    size = abs(constant(leaf))
+    unit = jnp.full_like(size, (size == 0).all() if decays else 1)
+    return jnp.stack([unit, size])
 
 
 @promoting
 def _random_like(tree: PyTree) -> PyTree:
     def like(seed: int, leaf: Array) -> Array:
-        draw = lambda seed: wobble(jnp.shape(leaf), seed, precision(jax.typeof(leaf)))
-        value = (
-            draw(2 * seed) + 1j * draw(2 * seed + 1)
-            if jnp.iscomplexobj(leaf)
-            else draw(2 * seed)
-        )
-        return value.astype(jax.typeof(leaf).dtype)
+        real, imag = (wobble(leaf.shape, 2 * seed + k, precision(leaf)) for k in (0, 1))
+        return (real + 1j * imag if jnp.iscomplexobj(leaf) else real).astype(leaf.dtype)
 
     leaves, layout = jax.tree.flatten(tree)
     return jax.tree.unflatten(layout, [like(*pair) for pair in enumerate(leaves)])
 
 
-def _forward(compare: Callable[[PyTree], _Comparison], moving: PyTree) -> _Comparison:
+def _forward(
+    compare: Callable[[PyTree], _Comparison], moving: PyTree, sizes: PyTree
+) -> _Comparison:
     """The comparison for the derivatives in two random directions."""
-    scaled = lambda step, leaf: step[None] * _weights(leaf).astype(step.dtype)
-    steps = jax.tree.map(scaled, _random_like(moving), moving)
+    scaled = lambda step, size: step[None] * size.astype(step.dtype)
+    steps = jax.tree.map(scaled, _random_like(moving), sizes)
     return jax.vmap(lambda step: jax.jvp(compare, (moving,), (step,))[1])(steps)
 
 
-def _backward(compare: Callable[[PyTree], _Comparison], moving: PyTree) -> _Comparison:
-    """Likewise where there is only a VJP: gradients of random sums of the samples."""
+def _backward(
+    compare: Callable[[PyTree], _Comparison], moving: PyTree, sizes: PyTree
+) -> _Comparison:
+    """Likewise where there is only a VJP: gradients of a random sum of each field."""
     parts, pull = jax.vjp(compare, moving)
     alone = lambda k, a: jnp.stack([a if i == k else 0 * a for i in range(3)])
     sums = _Comparison(*(alone(*pair) for pair in enumerate(_random_like(parts))))
-    gradients = jax.tree.leaves(jax.vmap(pull)(sums))
-    sizes = [
-        (abs(gradient)[:, None] * _weights(leaf)[None])
-        .reshape(3, 2, -1)
-        .astype(parts.values.dtype)
-        for gradient, leaf in zip(gradients, jax.tree.leaves(moving), strict=True)
-    ]
-    return _Comparison(*jnp.concatenate(sizes, -1))
+    scaled = lambda gradient, size: (abs(gradient)[:, None] * size[None]).reshape(
+        3, 2, -1
+    )
+    entries = jax.tree.leaves(jax.tree.map(scaled, jax.vmap(pull)(sums)[0], sizes))
+    return _Comparison(*promoting(jnp.concatenate)(entries, -1))
 
 
 @kernel()
@@ -124,27 +125,40 @@ def _resolved(arguments: tuple[PyTree, Array], **_: Any) -> Bool[Array, ""]:
     return jnp.bool(True)
 
 
+class _Check(NamedTuple):
+    """What is to be checked, should it be differentiated."""
+
+    compare: Callable[[Inputs], _Comparison] | None  # None if nothing more can be.
+    decays: tuple[list[bool], bool]  # Which inputs are coefficients that fit `pad_to`.
+    reverse: bool  # Whether f has only a VJP.
+    atol: float
+
+
 @_resolved.def_jvp
-def _resolved_jvp(
-    primals: Any, tangents: Any, *, compare: Any, reverse: bool, atol: float
-) -> tuple[Array, None]:
+def _resolved_jvp(primals: Any, tangents: Any, *, check: _Check) -> tuple[Array, None]:
     (inputs, tol), (moves, _) = primals[0], tangents[0]
     perturbed = jax.tree.map(lambda _, move: eqx.is_inexact_array(move), inputs, moves)
+    compare = check.compare
+    if compare is None or not any(jax.tree.leaves(perturbed)):
+        return _resolved(*primals, check=check), None
 
-    def derivative(inputs: PyTree) -> _Comparison:
+    def derivative(inputs: Inputs) -> _Comparison:
         moving, fixed = eqx.partition(inputs, perturbed)
+        moving = jax.tree.map(jnp.asarray, moving)
+        sizes = jax.tree.map(_step_sizes, moving, eqx.filter(check.decays, perturbed))
         of_moving = lambda moving: compare(eqx.combine(moving, fixed))
-        return (_backward if reverse else _forward)(of_moving, moving)
+        return (_backward if check.reverse else _forward)(of_moving, moving, sizes)
 
-    if not any(jax.tree.leaves(perturbed)):
-        return _resolved(*primals, compare=compare, reverse=reverse, atol=atol), None
-    judge = lambda inputs, tol: _acceptable(
-        derivative(inputs), tol.max() if reverse else tol, atol
-    )
-    ok = call(judge, *constant((inputs, tol)))
-    if not reverse:  # Should this rule be differentiated too, check the next order.
-        ok &= _resolved(*primals, compare=derivative, reverse=False, atol=atol)
-    return ok, None
+    def judge(inputs: Inputs, tol: Array) -> Array:
+        return _acceptable(
+            derivative(inputs), tol.max() if check.reverse else tol, check.atol
+        )
+
+    # Should this rule be differentiated too, that checks the next order.
+    further = check._replace(compare=None if check.reverse else derivative)
+    return call(judge, *constant((inputs, tol))) & _resolved(
+        *primals, check=further
+    ), None
 
 
 def derivatives_resolved(
@@ -152,11 +166,14 @@ def derivatives_resolved(
 ) -> Bool[Array, ""]:
     """False only under differentiation, and if a derivative of some order is wrong."""
     rtol, atol = options.tolerances(program.dtype)
-    scale = abs(jax.lax.stop_gradient(coeffs)).sum((-2, -1))
+    scale = abs(constant(coeffs)).sum((-2, -1))
     tol = jnp.maximum(rtol, atol / jnp.where(scale > atol, scale, np.inf))
-    return _resolved(
-        (inputs, tol),
+    fits = lambda leaf: max(jnp.shape(leaf)[-2:]) - 1 <= max(options.limit)
+    series = zip(program.consts, program.coefficient_consts, strict=True)
+    check = _Check(
         compare=functools.partial(_compare, program, options.limit),
+        decays=([is_series and fits(leaf) for leaf, is_series in series], False),
         reverse=program.uses("custom_vjp_call"),
         atol=atol,
     )
+    return _resolved((inputs, tol), check=check)

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Inexact
 
 from .._cache import compiled
 from .._inputs import as_floating, default_float
+from .._kernels.evaluation import EVALUATION
 
 _OPERATORS = {"add", "sub", "neg", "mul", "div", "pow", "integer_pow", "abs"}
 
@@ -85,6 +86,22 @@ class Program:
         types = {self.dtype, *(getattr(aval, "dtype", self.dtype) for aval in results)}
         inexact = (dtype for dtype in types if jnp.issubdtype(dtype, jnp.inexact))
         return max(float(jnp.finfo(dtype).eps) for dtype in inexact)
+
+    @property
+    def coefficient_consts(self) -> list[bool]:
+        """Which consts are arrays on their way to the evaluation of a series."""
+        wanted: set[int] = set()
+        for eqn in reversed(self.jaxpr.eqns):
+            inner = (
+                step
+                for j in jaxprs_in_params(eqn.params)
+                for step in _equations(j, set())
+            )
+            evaluates = any(step.primitive.name == EVALUATION for step in (eqn, *inner))
+            if evaluates or not wanted.isdisjoint(map(id, eqn.outvars)):
+                least = 2 if evaluates else 1  # Points are scalars, or else vectors.
+                wanted |= {id(var) for var in eqn.invars if var.aval.ndim >= least}
+        return [id(var) in wanted for var in self.jaxpr.constvars]
 
     @property
     def is_arithmetic(self) -> bool:

@@ -91,3 +91,24 @@ def test_a_degree_just_enough_for_f_still_works(dtype, family, options):
     slope = jax.grad(value(family, degree, **options))(1.0)
     tol = max([16 * np.finfo(dtype).eps, *options.values()])
     assert abs(slope - jax.grad(lambda a: family(a)(0.3, 0.2))(1.0)) <= 30 * tol
+
+
+@pytest.mark.slow
+def test_series_inside_f():
+    def chain(a, first, second):
+        p = jc.approximate(lambda x, y: jnp.sin(a * x) * y, pad_to=first)
+        return jc.compose(jnp.exp, p, pad_to=second)(0.3, 0.2)
+
+    close(
+        jax.grad(chain)(1.0, 32, 32),
+        0.06 * np.cos(0.3) * np.exp(0.2 * np.sin(0.3)),
+        100,
+    )
+    smooth, rough = (
+        jc.Cheb2([[0, 0], [0, 1]]),
+        jc.approximate(lambda x, y: jnp.cos(30 * x)),
+    )
+    with pytest.raises(jc.ConvergenceError, match="derivative"):
+        jax.grad(lambda a: jc.compose(jnp.exp, smooth + a * rough, pad_to=16).mean())(
+            0.0
+        )

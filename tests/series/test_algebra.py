@@ -76,7 +76,8 @@ def test_division(dtype):
 
 def test_division_errors():
     x = jc.Cheb2([[0], [1]])
-    for divisor in x - 0.3, x * x, 0 * x:
+    lost = jc.approximate(lambda x, y: jnp.exp(17 * x))  # Only rounding at x = -1.
+    for divisor in x - 0.3, x * x, 0 * x, lost:
         with pytest.raises(ValueError, match="zero"):
             x / divisor
     with pytest.raises(ValueError, match="zero"):

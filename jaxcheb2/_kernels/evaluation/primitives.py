@@ -28,7 +28,9 @@ from ..sharding import automatically, unmarked, varying_alike
 from . import broadcast
 from .mode import Mode, defined, moving
 
-_evaluate_p = Primitive("chebyshev_evaluate")
+EVALUATION = "chebyshev_evaluate"
+
+_evaluate_p = Primitive(EVALUATION)
 _moments_p = Primitive("chebyshev_moments")
 
 
@@ -202,7 +204,13 @@ def _define(
         return primitive.bind(*arrays, **params)
 
     static = ("mode", "shape") if primitive is _moments_p else "mode"
-    primitive.def_impl(jax.jit(bind, static_argnames=static))
+    compiled = jax.jit(bind, static_argnames=static)
+
+    def run(*arrays: Array, **params: Any) -> Array:
+        with jax.disable_jit(False):  # Without jit, `bind` would come back here.
+            return compiled(*arrays, **params)
+
+    primitive.def_impl(run)
     primitive.def_abstract_eval(abstract)
     mlir.register_lowering(primitive, functools.partial(lowering, cpu=False))
     mlir.register_lowering(primitive, functools.partial(lowering, cpu=True), "cpu")
