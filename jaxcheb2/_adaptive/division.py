@@ -14,7 +14,7 @@ from .construct import adapt
 from .options import read_options
 
 _WITH_OPTIONS = "jc.compose(jnp.divide, p, q, ...)"
-# A series can be wrong by tens of eps of its largest value. Below this, it has no digit.
+# A series can be wrong by tens of eps of its largest value. Below this, all is noise.
 _ROUNDINGS = 64
 
 
