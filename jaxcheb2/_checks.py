@@ -87,8 +87,9 @@ def spoil(value: T, ok: Bool[Array, ""], sources: Any = None) -> T:
     def spoilt(a: Any) -> Any:
         if not eqx.is_inexact_array(a):
             return a
-        a = a * jnp.where(ok, 1, np.nan)  # Selecting would give zero derivatives.
-        return a if link is None else a + link.astype(a.dtype)
+        # A factor, since selecting NaN would give zero derivatives.
+        a = jax.lax.mul(a, jnp.where(ok, 1, np.nan).astype(a.dtype))
+        return a if link is None else jax.lax.add(a, link.astype(a.dtype))
 
     return jax.tree.map(spoilt, value)
 

@@ -23,7 +23,7 @@ _PLACES = -np.cos(np.pi * (np.arange(TILE) + np.array([[0.38], [0.57]])) / TILE)
 def scatter(
     program: Program | None,
     grid: Callable[..., Any],
-    ends: Float[Array | np.ndarray, "2 2"],
+    ends: Any,
 ) -> Float[Array, " k"] | None:
     """About the largest rounding error of each output, if f evaluates a series.
 

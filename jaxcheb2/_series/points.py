@@ -104,7 +104,8 @@ def _evaluated(
         return run(table(coeffs), x, y, ends)
     if not shape and (series := resident(coeffs, axes, ends)):
         return _compiled(_value, outside)(series, x, y)
-    if in_trace() or not (is_modest(coeffs, axes) and is_few(x, y)):
+    usual_type = coeffs.dtype == working_dtype(coeffs.dtype)
+    if in_trace() or not (usual_type and is_modest(coeffs, axes) and is_few(x, y)):
         return run(table(coeffs), x, y, ends)
     standard = padded(table(np.asarray(coeffs)))
     x, y = (_on_host(z, precision(coeffs)) for z in (x, y))
