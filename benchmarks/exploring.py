@@ -1,8 +1,8 @@
-"""A first hour with the package, which is nearly all compilation.
+"""Exploring: a few dozen first calls, whose time is nearly all compilation.
 
     python -m benchmarks.exploring [COMMIT]
 
-Each figure comes from a new process. With a commit, that commit's package is timed
+Each run is a new process. With a commit, that commit's package is timed
 beside the working tree's. This file uses only names that every release has.
 """
 
@@ -82,8 +82,8 @@ def measure(tree):
             "JAX_COMPILATION_CACHE_DIR": cache,
             "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
         }
-        run(**cached)
-        return [*run(), run(**cached)[0]]
+        # The run that fills the cache is a first time too. The better one counts.
+        return [*map(min, run(**cached), run()), run(**cached)[0]]
 
 
 def exploring(commit=None):

@@ -93,8 +93,12 @@ class Samples(NamedTuple):
         """The ends of the least rectangle that holds the points of positive weight."""
 
         def reach(part: Samples) -> Array:
-            top = lambda z: jnp.where(part.w > 0, z, -jnp.inf).max()
-            return jnp.array([[top(-z), top(z)] for z in (part.x, part.y)])
+            live = [part.w > 0] * 2
+            if part.on_grid:  # Whole rows and columns first, which is far quicker.
+                live = [live[0].any(axis, keepdims=True) for axis in (1, 0)]
+            top = lambda z, live: jnp.where(live, z, -jnp.inf).max()
+            pairs = zip((part.x, part.y), live, strict=True)
+            return jnp.array([[top(-z, rows), top(z, rows)] for z, rows in pairs])
 
         box = self.total(reach, jnp.max)
         return box.at[:, 0].multiply(-1)
@@ -104,12 +108,16 @@ class Samples(NamedTuple):
 def take_census(data: Samples, ends: Float[Array, "2 2"]) -> Census:
     """The census of data on the domain `ends`."""
 
-    def tally(part: Samples) -> Array:
-        live = part.w > 0
-        return jnp.stack(
-            [live.sum(), part.w.sum(), jnp.log(jnp.where(live, part.w, 1)).sum()]
-        )
+    def logs(part: Samples) -> Array:
+        # Of a large table a sample will do, and logarithms are slow.
+        large = part.on_grid and part.w.size > THREADED_BLOCK
+        w = part.w.ravel()[::37] if large else part.w
+        return jnp.stack([jnp.log(jnp.where(w > 0, w, 1)).sum(), jnp.sign(w).sum()])
 
-    (count, mass, logs), box = data.total(tally), data.box()
+    count, mass = data.total(
+        lambda part: jnp.stack([jnp.sign(part.w).sum(), part.w.sum()])
+    )
+    (total, sampled), box = data.total(logs), data.box()
+    weight = jnp.where(sampled > 0, jnp.exp(total / sampled), mass / count)
     box = jnp.where(box[:, :1] == box[:, 1:], ends, box)
-    return Census(count, mass, jnp.exp(logs / count), box, data.scale())
+    return Census(count, mass, weight, box, data.scale())
