@@ -7,6 +7,7 @@ from ._compose import compose
 from ._files import load, save
 from ._fitting import fit, fit_grid, lagrange
 from ._interpolate import from_values, interpolate, nodes
+from ._piecewise import Piecewise, piecewise
 from ._series.cheb1 import Cheb1
 from ._series.cheb2 import Cheb2
 from ._series.fields import common_zeros, curl, divergence, stack
@@ -23,6 +24,7 @@ __all__ = [
     "Cheb1",
     "Cheb2",
     "ConvergenceError",
+    "Piecewise",
     "alias",
     "approximate",
     "coefficient_bounds",
@@ -40,6 +42,7 @@ __all__ = [
     "load",
     "nodes",
     "parseval_gap",
+    "piecewise",
     "plot",
     "save",
     "stack",

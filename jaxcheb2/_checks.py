@@ -32,7 +32,15 @@ with jax.core.eval_context():
 
 
 class ConvergenceError(RuntimeError):
-    """Adaptive construction reached its degree limit before its tolerance."""
+    """Adaptive construction stopped short of its tolerance.
+
+    Attributes:
+        series: The best series that was found, or None if there is none.
+        report: Its report, likewise.
+    """
+
+    series: Any = None
+    report: Any = None
 
 
 def traced(*trees: Any) -> bool:

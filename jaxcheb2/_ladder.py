@@ -28,6 +28,8 @@ RUNGS = 128, 256, 384, 512, 768, 1024, 1280
 MOST_OUTPUTS = 16
 # Scattered points go in batches of these sizes, and only up to this many in all.
 _BATCHES, _MOST_POINTS = (64, 1024), 2**14
+# Patches come in these numbers, while they have at most so many coefficients in all.
+_PATCHES, _MOST_PADDED = (512, 4096, 16384), 2**23
 # A fit takes all its points at once.
 _FIT_POINTS = 512, 4096
 # Up to this degree, a call at one point skips the padding. So many series wait for one.
@@ -37,6 +39,17 @@ SHORT, _MOST_RESIDENT = 32, 32
 def rung(degree: int) -> int:
     """The standard degree that holds this one."""
     return next((n for n in RUNGS if n >= degree), degree)
+
+
+def count_rung(count: int, entries: int) -> int:
+    """The standard number, above `count`, of patches with that many entries each."""
+    fits = (n for n in _PATCHES if n > count and n * entries <= _MOST_PADDED)
+    return next(fits, count)
+
+
+def is_placed(array: Any) -> bool:
+    """Whether it is an untraced JAX array that the user has placed on some devices."""
+    return isinstance(array, jax.Array) and not traced(array) and array.committed
 
 
 def is_modest(array: Array | np.ndarray, axes: int) -> bool:
@@ -55,7 +68,7 @@ def to_host(array: Array, axes: int, *company: Any) -> Any:
 
 def to_device(tree: Any, like: Any = None) -> Any:
     """Results as JAX arrays, on the device that `like` is committed to, if any."""
-    pinned = isinstance(like, jax.Array) and not in_trace(like) and like.committed
+    pinned = is_placed(like) and not in_trace()
     place = like.sharding if pinned and len(like.sharding.device_set) == 1 else None
     put = lambda a: (
         a if isinstance(a, jax.Array) else jax.device_put(np.array(a), place)
@@ -190,7 +203,7 @@ def padded_points(array: Array) -> np.ndarray:
 
 def is_few(x: Any, y: Any) -> bool:
     """Whether these points, which are not traced, may be padded."""
-    if any(isinstance(z, jax.Array) and z.committed for z in (x, y)):
+    if is_placed(x) or is_placed(y):
         return False
     shape = np.broadcast_shapes(np.shape(x), np.shape(y))
     few = (

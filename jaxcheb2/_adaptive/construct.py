@@ -99,9 +99,9 @@ def _failure(report: Report, coeffs: Array, options: Options) -> str:
         )
     return (
         f"The series did not converge within {limit}={options.limit}{reached}. "
-        f"If f is smooth, raise {limit}. If it has a kink or a jump, split the domain "
-        "there or loosen rtol. If it is noisy, or zero but for rounding, set atol "
-        "above the noise. full_output=True returns the best series instead."
+        f"If f is smooth, raise {limit}. If it has a kink, a jump or a singular edge, "
+        "use jc.piecewise, or loosen rtol. If it is noisy, or zero but for rounding, set "
+        "atol above the noise. full_output=True returns the best series instead."
     )
 
 

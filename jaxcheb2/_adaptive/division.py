@@ -19,7 +19,8 @@ _ROUNDINGS = 64
 
 
 @glue()
-def _divide(a: Array, b: Array) -> Array:
+def divided(a: Array, b: Array) -> Array:
+    """a / b, whatever the user has set for the promotion of ranks and types."""
     a, b = namespace(a, b).broadcast_arrays(a, b)
     return a / b
 
@@ -43,7 +44,7 @@ def quotient(
     """a / b: exact if b is constant, and otherwise adaptive."""
     if degree_of(b) == (0, 0):
         zero = ((b if traced(b) else np.asarray(b)) == 0).any()
-        return _divide(
+        return divided(
             require(a, zero, "Division by zero. The divisor must not vanish."), b
         )
     if in_trace(a, b):
@@ -58,7 +59,7 @@ def quotient(
             f"quotient has no series. Restrict both to where it does not{precise}."
         )
     top, bottom = (to_device(padded(c)) for c in (a, b))
-    f = Program(lambda u, v: _divide(at(top, u, v), at(bottom, u, v)))
+    f = Program(lambda u, v: divided(at(top, u, v), at(bottom, u, v)))
     square = np.array([[-1.0, 1.0], [-1.0, 1.0]])
     coeffs, report = adapt(f, square, read_options(), strict=False)  # pyright: ignore[reportArgumentType]
     if not report.converged:

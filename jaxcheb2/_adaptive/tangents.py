@@ -34,7 +34,7 @@ _ANGLES = (np.arange(16) + 0.2 + 0.6 * (np.arange(32).reshape(2, 16) * 0.618 % 1
 _PROBES = -np.cos(np.pi * _ANGLES)
 
 
-class _Comparison(NamedTuple):
+class Comparison(NamedTuple):
     """f, or a derivative, beside its interpolant. The last axis lists samples."""
 
     values: Inexact[Array, "*out _"]
@@ -42,7 +42,7 @@ class _Comparison(NamedTuple):
     noise: Inexact[Array, "*out _"]  # How errors change in a step too small to matter.
 
 
-def _compare(program: Program, degree: tuple[int, int], inputs: Inputs) -> _Comparison:
+def _compare(program: Program, degree: tuple[int, int], inputs: Inputs) -> Comparison:
     program, ends = program.with_consts(inputs[0]), inputs[1]
     values = program.grid(*nodes(degree, ends))
     nudge = float(jnp.finfo(program.dtype).eps) ** (2 / 3)
@@ -52,12 +52,12 @@ def _compare(program: Program, degree: tuple[int, int], inputs: Inputs) -> _Comp
 
 
 @kernel()
-def _differences(values: Array, exact: Array, probes: Array) -> _Comparison:
+def _differences(values: Array, exact: Array, probes: Array) -> Comparison:
     interpolant = jax.vmap(lambda z: at(to_coeffs(values), z[0, :, None], z[1, None]))
     errors = interpolant(probes) - exact
     flat = lambda a: a.reshape(*a.shape[:-2], -1)
     both = jnp.concatenate([flat(values), flat(exact[0])], -1)
-    return _Comparison(both, flat(errors[0]), flat(errors[1] - errors[0]))
+    return Comparison(both, flat(errors[0]), flat(errors[1] - errors[0]))
 
 
 def _step_sizes(leaf: Array, decays: bool) -> Float[Array, "2 ..."]:
@@ -82,8 +82,8 @@ def _random_like(tree: PyTree) -> PyTree:
 
 
 def _forward(
-    compare: Callable[[PyTree], _Comparison], moving: PyTree, sizes: PyTree
-) -> _Comparison:
+    compare: Callable[[PyTree], Comparison], moving: PyTree, sizes: PyTree
+) -> Comparison:
     """The comparison for the derivatives in two random directions."""
     scaled = lambda step, size: step[None] * size.astype(step.dtype)
     steps = jax.tree.map(scaled, _random_like(moving), sizes)
@@ -91,22 +91,22 @@ def _forward(
 
 
 def _backward(
-    compare: Callable[[PyTree], _Comparison], moving: PyTree, sizes: PyTree
-) -> _Comparison:
+    compare: Callable[[PyTree], Comparison], moving: PyTree, sizes: PyTree
+) -> Comparison:
     """Likewise where there is only a VJP: gradients of a random sum of each field."""
     parts, pull = jax.vjp(compare, moving)
     alone = lambda k, a: jnp.stack([a if i == k else 0 * a for i in range(3)])
-    sums = _Comparison(*(alone(*pair) for pair in enumerate(_random_like(parts))))
+    sums = Comparison(*(alone(*pair) for pair in enumerate(_random_like(parts))))
     scaled = lambda gradient, size: (abs(gradient)[:, None] * size[None]).reshape(
         3, 2, -1
     )
     entries = jax.tree.leaves(jax.tree.map(scaled, jax.vmap(pull)(sums)[0], sizes))
-    return _Comparison(*promoting(jnp.concatenate)(entries, -1))
+    return Comparison(*promoting(jnp.concatenate)(entries, -1))
 
 
 @kernel()
 def _acceptable(
-    found: _Comparison, tol: Float[Array, "*out"], atol: float
+    found: Comparison, tol: Float[Array, "*out"], atol: float
 ) -> Bool[Array, ""]:
     """Whether no error is well over the relative tolerance `tol` of f itself.
 
@@ -128,8 +128,8 @@ def _resolved(arguments: tuple[PyTree, Array], **_: Any) -> Bool[Array, ""]:
 class _Check(NamedTuple):
     """What is to be checked, should it be differentiated."""
 
-    compare: Callable[[Inputs], _Comparison] | None  # None if nothing more can be.
-    decays: tuple[list[bool], bool]  # Which inputs are coefficients that fit `pad_to`.
+    compare: Callable[[Inputs], Comparison] | None  # None if nothing more can be.
+    decays: PyTree
     reverse: bool  # Whether f has only a VJP.
     atol: float
 
@@ -142,7 +142,7 @@ def _resolved_jvp(primals: Any, tangents: Any, *, check: _Check) -> tuple[Array,
     if compare is None or not any(jax.tree.leaves(perturbed)):
         return _resolved(*primals, check=check), None
 
-    def derivative(inputs: Inputs) -> _Comparison:
+    def derivative(inputs: Inputs) -> Comparison:
         moving, fixed = eqx.partition(inputs, perturbed)
         moving = jax.tree.map(jnp.asarray, moving)
         sizes = jax.tree.map(_step_sizes, moving, eqx.filter(check.decays, perturbed))
@@ -161,19 +161,35 @@ def _resolved_jvp(primals: Any, tangents: Any, *, check: _Check) -> tuple[Array,
     ), None
 
 
+def passes_when_differentiated(
+    compare: Callable[[Any], Comparison],
+    inputs: PyTree,
+    decays: PyTree,
+    program: Program,
+    tolerances: tuple[float, float],
+    scale: Float[Array, "*out"],
+) -> Bool[Array, ""]:
+    """False only under differentiation, and if a derivative of some order is wrong.
+
+    `decays` marks those of the inputs that are coefficients of a series.
+    """
+    rtol, atol = tolerances
+    tol = jnp.maximum(rtol, atol / jnp.where(scale > atol, scale, np.inf))
+    check = _Check(compare, decays, program.uses("custom_vjp_call"), atol)
+    return _resolved((inputs, tol), check=check)
+
+
 def derivatives_resolved(
     program: Program, inputs: Inputs, coeffs: Array, options: Options
 ) -> Bool[Array, ""]:
-    """False only under differentiation, and if a derivative of some order is wrong."""
-    rtol, atol = options.tolerances(program.dtype)
-    scale = abs(constant(coeffs)).sum((-2, -1))
-    tol = jnp.maximum(rtol, atol / jnp.where(scale > atol, scale, np.inf))
+    """That check, for interpolation at the degree `pad_to`."""
     fits = lambda leaf: max(jnp.shape(leaf)[-2:]) - 1 <= max(options.limit)
     series = zip(program.consts, program.coefficient_consts, strict=True)
-    check = _Check(
-        compare=functools.partial(_compare, program, options.limit),
-        decays=([is_series and fits(leaf) for leaf, is_series in series], False),
-        reverse=program.uses("custom_vjp_call"),
-        atol=atol,
+    return passes_when_differentiated(
+        functools.partial(_compare, program, options.limit),
+        inputs,
+        ([is_series and fits(leaf) for leaf, is_series in series], False),
+        program,
+        options.tolerances(program.dtype),
+        abs(constant(coeffs)).sum((-2, -1)),
     )
-    return _resolved((inputs, tol), check=check)

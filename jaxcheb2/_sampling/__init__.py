@@ -1,8 +1,16 @@
-"""From a user's function to its values on grids."""
+"""From a user's function to its values."""
 
 from .program import Program
-from .sampler import Sampler, tabulate
+from .sampler import BudgetError, Sampler, tabulate
 from .tiles import TILE
 from .tracing import require_faithful, trace
 
-__all__ = ["TILE", "Program", "Sampler", "require_faithful", "tabulate", "trace"]
+__all__ = [
+    "TILE",
+    "BudgetError",
+    "Program",
+    "Sampler",
+    "require_faithful",
+    "tabulate",
+    "trace",
+]

@@ -47,6 +47,18 @@ def one_by_one(
     return np.moveaxis(as_numbers(results, "The result of f"), 0, -1)
 
 
+def or_nan(f: Callable[..., Any], shape: tuple[int, ...]) -> Callable[..., Any]:
+    """f, giving NaN where it raises as `math.log(0)` and `1 / 0` do."""
+
+    def lenient(x: float, y: float) -> Any:
+        try:
+            return f(x, y)
+        except (ArithmeticError, ValueError):
+            return np.full(shape, np.nan)
+
+    return lenient
+
+
 def as_reference(
     f: Callable[..., Any], x: Float[np.ndarray, " p"], y: Float[np.ndarray, " p"]
 ) -> Inexact[np.ndarray, "*out p"]:
@@ -76,20 +88,21 @@ def differ(a: np.ndarray, b: np.ndarray, slack: np.ndarray) -> Bool[np.ndarray, 
 
 def all_at_once(
     f: Callable[..., Any],
-    x: Float[np.ndarray, " a"],
-    y: Float[np.ndarray, " b"],
-    checks: int,
-) -> Inexact[np.ndarray, "*out a b"] | None:
-    """f on a grid by one call with arrays, if that agrees with `checks` plain calls."""
+    x: Float[np.ndarray, " p"],
+    y: Float[np.ndarray, " p"],
+    checked: Int[np.ndarray, " few"],
+    plainly: Callable[..., np.ndarray],
+) -> Inexact[np.ndarray, "*out p"] | None:
+    """f by one call with arrays, if it agrees with `plainly` at the points `checked`."""
     try:
-        flat = as_numbers(f(x.repeat(len(y)), np.tile(y, len(x))), "The result of f")
+        values = as_numbers(f(x.copy(), y.copy()), "The result of f")
     except Exception:
         return None
-    if flat.shape[-1:] != (len(x) * len(y),):
+    if values.shape[-1:] != x.shape:
         return None
-    values = flat.reshape(*flat.shape[:-1], len(x), len(y)) * 1.0
-    i, j = spots(values.shape, checks)
+    values = values * 1.0
     # Libraries often have other code for arrays, which may differ in a few more digits.
-    slack = rounding(values, max(float(np.finfo(values.dtype).eps), 1e-13))
-    wrong = differ(values[..., i, j], one_by_one(f, x[i], y[j]), slack)
+    eps = max(float(np.finfo(values.dtype).eps), 1e-13)
+    slack = rounding(values[..., None], eps)
+    wrong = differ(values[..., checked], plainly(x[checked], y[checked]), slack)
     return None if wrong.any() else values

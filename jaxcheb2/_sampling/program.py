@@ -33,6 +33,10 @@ def _on_grid(f: Callable[..., list[Array]], x: Array, y: Array) -> Array:
     return jax.vmap(jax.vmap(f, (None, 0), -1), (0, None), -2)(x, y)[0]
 
 
+def _at_points(f: Callable[..., list[Array]], x: Array, y: Array) -> Array:
+    return jax.vmap(f, out_axes=-1)(x, y)[0]
+
+
 class Program:
     """f(x, y) as a jaxpr, with the arrays that f closes over as `consts`."""
 
@@ -50,7 +54,8 @@ class Program:
         """The same steps, on other arrays."""
         program = copy.copy(self)
         program.consts = list(consts)
-        vars(program).pop("compiled", None)
+        for cached in "compiled", "compiled_at":
+            vars(program).pop(cached, None)
         return program
 
     def __call__(self, x: Array, y: Array) -> Inexact[Array, "*out"]:
@@ -65,6 +70,18 @@ class Program:
         return _on_grid(
             functools.partial(jax.core.eval_jaxpr, self.jaxpr, self.consts), x, y
         )
+
+    def at(
+        self, x: Float[Array, " p"], y: Float[Array, " p"]
+    ) -> Inexact[Array, "*out p"]:
+        """f at scattered points."""
+        x, y = (jnp.asarray(z, default_float()) for z in (x, y))
+        return _at_points(lambda x, y: [self(x, y)], x, y)
+
+    @functools.cached_property
+    def compiled_at(self) -> Callable[[np.ndarray, np.ndarray], Array]:
+        """`at`, compiled as `compiled` is."""
+        return compiled(self.jaxpr, self.consts, _at_points)
 
     @functools.cached_property
     def compiled(self) -> Callable[[np.ndarray, np.ndarray], Array]:

@@ -1,7 +1,8 @@
-"""Values of a user's function on tensor grids, whether it is JAX code or not."""
+"""Values of a user's function at many points, whether it is JAX code or not."""
 
 import contextlib
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -12,19 +13,30 @@ from .._inputs import require_range, working_dtype
 from .._kernels.rectangle import nodes
 from . import plain
 from .program import Program
-from .tiles import TILE, in_tiles
+from .tiles import TILE, in_batches, in_tiles
 from .tracing import agrees, require_faithful, trace
 
 _HOST_CHUNK = 2**16
+# The most plain calls that check a short cut: at first, and in each later batch.
+_FIRST_CHECKS, _CHECKS = 16, 4
+
+
+class BudgetError(Exception):
+    """The samples asked for would exceed `max_samples`. They have not been taken."""
 
 
 class Sampler:
-    """Samples f outside a trace, into NumPy, and insists on finite values."""
+    """Samples f outside a trace, into NumPy."""
 
     def __init__(
-        self, f: Callable[..., Any], program: Program | None, progress: bool = False
+        self,
+        f: Callable[..., Any],
+        program: Program | None,
+        progress: bool = False,
+        max_samples: int | None = None,
     ) -> None:
         self.count = 0
+        self.left = math.inf if max_samples is None else max_samples  # Checks cost too.
         self.program = program  # Dropped if it disagrees with f.
         self._f, self._vectorised, self._shape, self._bar = f, True, None, None
         if progress:
@@ -42,16 +54,50 @@ class Sampler:
     def __call__(
         self, x: Float[np.ndarray, " a"], y: Float[np.ndarray, " b"], side: int = TILE
     ) -> Inexact[np.ndarray, "*out a b"]:
+        """f on a tensor grid, where it must be finite."""
+        values = self.grid(x, y, side)
+        if np.isfinite(values).all():
+            return values
+        with np.errstate(all="ignore"):
+            return self._mended(values.copy(), x, y)
+
+    def grid(
+        self, x: Float[np.ndarray, " a"], y: Float[np.ndarray, " b"], side: int = TILE
+    ) -> Inexact[np.ndarray, "*out a b"]:
         """f on a tensor grid. A small grid is padded to `side` points a side."""
-        if self._bar is not None:
-            self._bar.total += len(x) * len(y)
-        with np.errstate(all="ignore"):  # The error for such values says it better.
+        with self._batch(len(x) * len(y)):
             values = self._traced(x, y, side)
-            values = self._on_host(x, y) if values is None else values
-            if not np.isfinite(values).all():
-                values = self._mended(values.copy(), x, y)
-        self.count += len(x) * len(y)
-        return values
+            return self._grid_on_host(x, y) if values is None else values
+
+    def at(
+        self, x: Float[np.ndarray, "*points"], y: Float[np.ndarray, "*points"]
+    ) -> Inexact[np.ndarray, "*out_and_points"]:
+        """f at any points, with NaN where it fails. `grid` must have checked it first."""
+        x, y = np.broadcast_arrays(x, y)
+        shape, x, y = x.shape, x.ravel(), y.ravel()
+        with self._batch(len(x)):
+            if self.program is None:
+                checked = np.linspace(0.13, 0.91, _CHECKS) * len(x)
+                f = plain.or_nan(self._f, self._shape or ())
+                values = _floating(self._on_host(f, x, y, checked.astype(int)))
+            else:
+                values = in_batches(self.program.compiled_at, x, y)
+                self._advance(len(x))
+        return values.reshape(*values.shape[:-1], *shape)
+
+    @contextlib.contextmanager
+    def _batch(self, count: int) -> Iterator[None]:
+        self._spend(count)
+        if self._bar is not None:
+            self._bar.total += count
+        with np.errstate(all="ignore"):  # The error for such values says it better.
+            yield
+        self.count += count
+
+    def _spend(self, count: int) -> None:
+        if count > self.left:
+            raise BudgetError
+        self.left -= count
 
     def _advance(self, count: int) -> None:
         if self._bar is not None:
@@ -62,35 +108,45 @@ class Sampler:
             return None
         values = in_tiles(self.program.compiled, x, y, side, self._advance)
         proven = self.count > 0 or self._f is self.program
-        if proven or agrees(self._f, self.program, x, y, values):
+        if proven or agrees(self._f, self.program, x, y, values, self._spend):
             return values
         self.program = None
         self._advance(-len(x) * len(y))
         return None
 
-    def _on_host(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    def _grid_on_host(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         chunks, height = [], max(_HOST_CHUNK // len(y), 1)
-        for start in range(0, len(x), height):
-            chunk = self._rows(x[start : start + height], y)
-            if self._shape not in (None, chunk.shape[:-2]):
-                raise ValueError("f must return the same shape at every point.")
-            self._shape = chunk.shape[:-2]
-            require_room((len(x) - 1, len(y) - 1), self._shape)
-            chunks.append(chunk)
-        values = np.concatenate(chunks, -2)
-        require_range(values, working_dtype(values.dtype), "f")
-        return values.astype(working_dtype(values.dtype))
+        for rows in np.split(x, range(height, len(x), height)):
+            checks = _FIRST_CHECKS if self._shape is None else _CHECKS
+            i, j = plain.spots((len(rows), len(y)), checks)
+            points = rows.repeat(len(y)), np.tile(y, len(rows))
+            flat = self._on_host(self._f, *points, i * len(y) + j)
+            require_room((len(x) - 1, len(y) - 1), flat.shape[:-1])
+            chunks.append(flat.reshape(*flat.shape[:-1], len(rows), len(y)))
+        return _floating(np.concatenate(chunks, -2))
 
-    def _rows(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        checks = 16 if self._shape is None else 4
-        values = plain.all_at_once(self._f, x, y, checks) if self._vectorised else None
-        if values is not None:
-            self._advance(len(x) * len(y))
-            return values
-        self._vectorised = False
-        points = x.repeat(len(y)), np.tile(y, len(x))
-        flat = plain.one_by_one(self._f, *points, self._advance)
-        return flat.reshape(*flat.shape[:-1], len(x), len(y))
+    def _on_host(
+        self, f: Callable[..., Any], x: np.ndarray, y: np.ndarray, checked: np.ndarray
+    ) -> Inexact[np.ndarray, "*out p"]:
+        """By one call with arrays, for as long as that works, or else by calls of f."""
+
+        def plainly(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+            self._spend(len(x))
+            return plain.one_by_one(f, x, y)
+
+        values, tried = None, self._vectorised
+        if tried:
+            values = plain.all_at_once(self._f, x, y, checked, plainly)
+        self._vectorised = values is not None
+        if values is None:
+            self._spend(len(x) * tried)
+            values = plain.one_by_one(f, x, y, self._advance)
+        else:
+            self._advance(len(x))
+        if self._shape not in (None, values.shape[:-1]):
+            raise ValueError("f must return the same shape at every point.")
+        self._shape = values.shape[:-1]
+        return values
 
     def _mended(self, values: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Ask again, with Python floats: f may handle their ZeroDivisionError."""
@@ -103,9 +159,14 @@ class Sampler:
                 raise ValueError(
                     f"f is not finite at (x, y) = ({x[i]}, {y[j]}), where it gives "
                     f"{value}. Choose a domain on which f is smooth and finite, its "
-                    "edges included, or give f its limiting value there."
+                    "edges included. If f has a limit there, jc.piecewise finds it."
                 )
         return values
+
+
+def _floating(values: np.ndarray) -> Inexact[np.ndarray, "..."]:
+    require_range(values, working_dtype(values.dtype), "f")
+    return values.astype(working_dtype(values.dtype))
 
 
 def tabulate(

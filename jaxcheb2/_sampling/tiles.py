@@ -1,4 +1,4 @@
-"""A traced function's values on a grid of any size, from tiles of a fixed one."""
+"""A traced function's values at any number of points, from tiles of a fixed size."""
 
 from collections.abc import Callable
 from typing import Any
@@ -11,6 +11,8 @@ from .._ladder import in_rows
 
 # Tiles have these two sides, so a function compiles twice at most.
 TILE, _LARGE_TILE = 33, 129
+# Likewise for scattered points. Only many of those are worth compiling the second.
+_BATCH, _LARGE_BATCH, _MANY = 2048, 2**15, 2**17
 
 
 def in_tiles(
@@ -29,3 +31,13 @@ def in_tiles(
         rows.append(np.concatenate(list(map(np.asarray, started)), -1))
         advance(min(side, len(x) - index * side) * len(y))
     return np.concatenate(rows, -2)[..., : len(x), : len(y)]
+
+
+def in_batches(
+    batch: Callable[..., Array], x: np.ndarray, y: np.ndarray
+) -> Inexact[np.ndarray, "*out p"]:
+    """The values at all (x[i], y[i])."""
+    size = _LARGE_BATCH if len(x) >= _MANY else _BATCH
+    xs, ys = (in_rows(z.astype(default_float()), size) for z in (x, y))
+    started = list(map(batch, xs, ys))
+    return np.concatenate(list(map(np.asarray, started)), -1)[..., : len(x)]

@@ -58,14 +58,23 @@ def _neighbours(z: Float[np.ndarray, " a"], index: int) -> Float[np.ndarray, " t
 
 
 def agrees(
-    f: Callable[..., Any], program: Program, x: np.ndarray, y: np.ndarray, values: Any
+    f: Callable[..., Any],
+    program: Program,
+    x: np.ndarray,
+    y: np.ndarray,
+    values: Any,
+    spend: Callable[[int], Any] = int,
 ) -> bool:
-    """Whether the program's `values` on a grid are, to rounding, what f gives there."""
+    """Whether the program's `values` on a grid are, to rounding, what f gives there.
+
+    `spend` hears of the calls of f before they are made.
+    """
     slack = plain.rounding(values, float(np.finfo(values.dtype).eps))
     chosen = plain.spots(values.shape, _checks_for(program))
     for i, j in np.split(chosen, [2], 1):  # A costly f should be found out early.
         if not len(i):
             break
+        spend(len(i))
         with jax.debug_nans(False):
             expected = plain.as_reference(f, x[i], y[j])
         if expected.shape[:-1] != program.shape:

@@ -20,7 +20,7 @@ from jaxtyping import Array, Float, Inexact
 from .._adaptive import quotient
 from .._checks import in_trace, namespace, require_room, traced
 from .._compile import promoting
-from .._inputs import as_array, as_floating, as_tolerance, precision
+from .._inputs import as_array, as_floating, as_tolerance, precision, working_dtype
 from .._kernels import algebra
 from .._kernels import rectangle as calculus
 from .._ladder import degree_of, resize, to_device, to_host
@@ -39,15 +39,20 @@ from .domain import (
 )
 
 S = TypeVar("S", bound="Series")
+T = TypeVar("T")
 
 
-def _operator(method: Callable[[S, Any], S]) -> Callable[[S, Any], S]:
+def binary(method: Callable[[T, Any], T]) -> Callable[[T, Any], T]:
     """Leave an operand of foreign type to its own reflected method."""
 
     @functools.wraps(method)
-    def checked(self: S, other: Any) -> S:
-        known = isinstance(other, Series | numbers.Number | list | tuple | range)
-        if known or hasattr(type(other), "__array__"):
+    def checked(self: T, other: Any) -> T:
+        plain = isinstance(other, numbers.Number | list | tuple | range)
+        if (
+            plain
+            or isinstance(other, Series | type(self))
+            or hasattr(type(other), "__array__")
+        ):
             return method(self, other)
         return NotImplemented
 
@@ -155,19 +160,11 @@ class Series(eqx.Module):
         return rebuilt(self, matrix(self).conj())
 
     def __getitem__(self, index: Any) -> Self:
-        index = index if isinstance(index, tuple) else (index,)
-        coeffs, terms = matrix(self), (slice(None), slice(None))
+        index, terms = output_index(index, self.shape), (slice(None), slice(None))
         if traced(index):
-            return rebuilt(
-                self, jnp.asarray(coeffs).at[*index, *terms].get(mode="fill")
-            )
-        if not self.shape and any(i is not None and i is not ... for i in index):
-            raise IndexError("A scalar series has no outputs to index. See p.coeffs.")
-        index = tuple(
-            np.asarray(i) if isinstance(i, list | jax.Array) else i for i in index
-        )
-        np.broadcast_to(0, self.shape)[index]  # NumPy refuses an index that JAX clamps.
-        return rebuilt(self, coeffs[*index, *terms])
+            coeffs = jnp.asarray(matrix(self)).at[*index, *terms].get(mode="fill")
+            return rebuilt(self, coeffs)
+        return rebuilt(self, matrix(self)[*index, *terms])
 
     def __iter__(self) -> Iterator[Self]:
         if not self.shape:
@@ -182,21 +179,21 @@ class Series(eqx.Module):
     def __pos__(self) -> Self:
         return self
 
-    @_operator
+    @binary
     def __add__(self, other: Self | ArrayLike) -> Self:
         return rebuilt(self, algebra.add(matrix(self), operand(self, other)), other)
 
     __radd__ = __add__
 
-    @_operator
+    @binary
     def __sub__(self, other: Self | ArrayLike) -> Self:
         return rebuilt(self, algebra.add(matrix(self), -operand(self, other)), other)
 
-    @_operator
+    @binary
     def __rsub__(self, other: ArrayLike) -> Self:
         return -self + other
 
-    @_operator
+    @binary
     def __mul__(self, other: Self | ArrayLike) -> Self:
         a, b = matrix(self), operand(self, other)
         (n, m), (i, j) = degree_of(a), degree_of(b)
@@ -205,23 +202,17 @@ class Series(eqx.Module):
 
     __rmul__ = __mul__
 
-    @_operator
+    @binary
     def __truediv__(self, other: Self | ArrayLike) -> Self:
         return rebuilt(self, quotient(matrix(self), operand(self, other)), other)
 
-    @_operator
+    @binary
     def __rtruediv__(self, other: ArrayLike) -> Self:
         return rebuilt(self, quotient(operand(self, other), matrix(self)))
 
-    @_operator
+    @binary
     def __pow__(self, exponent: int) -> Self:
-        static = isinstance(exponent, numbers.Real | jax.Array) and not traced(exponent)
-        if not static or float(exponent) % 1:
-            raise TypeError(
-                f"The exponent must be a static whole number, not {exponent!r}. "
-                "For others use jc.compose(lambda z: z**a, p)."
-            )
-        k = int(exponent)
+        k = as_exponent(exponent, "jc.compose(lambda z: z**a, p)")
         base = matrix(1 / self if k < 0 else self)
         require_room(tuple(abs(k) * n for n in degree_of(base)), self.shape)
         return rebuilt(self, algebra.power(base, abs(k)))
@@ -286,19 +277,48 @@ def operand(p: Series, other: Any) -> Inexact[Array, "*out n m"]:
     if isinstance(other, Series):
         coeffs = matrix(on_same_domain(p, other))
     else:
-        coeffs = _constant(other, as_floating(p.coeffs).dtype)[..., None, None]
-    try:
-        np.broadcast_shapes(p.shape, coeffs.shape[:-2])
-    except ValueError:
-        raise ValueError(
-            f"Output shapes {p.shape} and {coeffs.shape[:-2]} do not broadcast. "
-            "Add axes with p[:, None]."
-        ) from None
+        coeffs = as_constant(other, p.coeffs)[..., None, None]
+    require_broadcast(p.shape, coeffs.shape[:-2])
     return coeffs
 
 
-def _constant(value: Any, dtype: np.dtype) -> Inexact[Array, "..."]:
-    """In NumPy unless it is traced, so that it can be checked while tracing."""
+def require_broadcast(a: tuple[int, ...], b: tuple[int, ...]) -> None:
+    """Refuse output shapes that cannot be combined."""
+    try:
+        np.broadcast_shapes(a, b)
+    except ValueError:
+        raise ValueError(
+            f"Output shapes {a} and {b} do not broadcast. Add axes with p[:, None]."
+        ) from None
+
+
+def output_index(index: Any, shape: tuple[int, ...]) -> tuple[Any, ...]:
+    """An index into outputs of that shape, as a tuple, checked unless it is traced."""
+    index = index if isinstance(index, tuple) else (index,)
+    if not shape and any(i is not None and i is not ... for i in index):
+        raise IndexError("A scalar series has no outputs to index. See p.coeffs.")
+    if traced(index):
+        return index
+    index = tuple(
+        np.asarray(i) if isinstance(i, list | jax.Array) else i for i in index
+    )
+    np.broadcast_to(0, shape)[index]  # NumPy refuses an index that JAX clamps.
+    return index
+
+
+def as_exponent(exponent: Any, otherwise: str) -> int:
+    """A static whole number."""
+    static = isinstance(exponent, numbers.Real | jax.Array) and not traced(exponent)
+    if not static or float(exponent) % 1:
+        raise TypeError(
+            f"The exponent must be a static whole number, not {exponent!r}. "
+            f"For others use {otherwise}."
+        )
+    return int(exponent)
+
+
+def as_constant(value: Any, coeffs: Array) -> Inexact[Array, "..."]:
+    """A number for use with those coefficients: in NumPy, to be checked, unless traced."""
     known = (
         isinstance(value, jax.Array)
         and not traced(value)
@@ -307,14 +327,17 @@ def _constant(value: Any, dtype: np.dtype) -> Inexact[Array, "..."]:
     array = as_array(np.asarray(value) if known else value, "The other operand")
     # As in JAX, Python numbers and integers take the series' precision.
     like = value if isinstance(value, numbers.Number | jax.Array) else array
-    return array.astype(promoting(jnp.result_type)(dtype, like))
+    return array.astype(promoting(jnp.result_type)(working_dtype(coeffs.dtype), like))
 
 
 def _restricted(p: Series, domain: Domain) -> tuple[Array, Array]:
     coeffs, ends = matrix(p), rectangle(p)
     part = square_ends(domain, ends.dtype)
     if p.outside != "extrapolate":
-        coeffs = require_within(coeffs, part, ends)
+        remedy = (
+            'Keep it within p.domain, or make the series with outside="extrapolate".'
+        )
+        coeffs = require_within(coeffs, part, ends, remedy)
     elif not traced(part, ends) and not lies_within(part, ends):
         coeffs = to_device(coeffs)  # Beyond the domain, padded terms would overflow.
     return calculus.restrict(coeffs, ends, part), part

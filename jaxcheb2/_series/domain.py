@@ -182,11 +182,10 @@ def lies_within(inner: Array, outer: Array) -> Any:
     return contains(inner, outer[:, None], float(jnp.finfo(outer.dtype).eps)).all()
 
 
-def require_within(value: Any, inner: Array, outer: Array) -> Any:
+def require_within(value: Any, inner: Array, outer: Array, remedy: str) -> Any:
     """Return `value` if the ends `inner` lie in the domain with ends `outer`."""
     return require(
         value,
         ~lies_within(inner, outer),
-        "The subdomain reaches outside the domain. Keep it within p.domain, or make "
-        'the series with outside="extrapolate".',
+        f"The subdomain reaches outside the domain. {remedy}",
     )

@@ -41,17 +41,25 @@ def _snapped(z: Array, ends: Float[Array, " 2"]) -> Float[Array, "..."]:
     return exact + jax.lax.stop_gradient(shift)
 
 
-def _values(coeffs: Array, x: Any, y: Any, ends: Array, outside: str) -> Array:
+def in_one_precision(
+    coeffs: Array, x: Any, y: Any, ends: Array, outside: str
+) -> tuple[Array, Array, Array, Array, np.dtype]:
+    """The four arrays in the precision to work in, and the type of the result."""
     x, y = jnp.asarray(x), jnp.asarray(y)
     # Python numbers and integers take the series' precision; other floats may raise it.
     dtype = jnp.result_type(coeffs, x, y)
-    coeffs, eps = coeffs.astype(working_dtype(dtype)), float(jnp.finfo(ends.dtype).eps)
+    coeffs = coeffs.astype(working_dtype(dtype))
     ends = ends.astype(precision(coeffs))
     if outside == "nan":
         x, y = _snapped(x, ends[0]), _snapped(y, ends[1])
-    x, y = x.astype(ends.dtype), y.astype(ends.dtype)
-    values = evaluate(coeffs, x, y, ends, Mode(outside, eps, fill=True))
-    return values.astype(dtype) if jnp.issubdtype(dtype, jnp.inexact) else values
+    dtype = dtype if jnp.issubdtype(dtype, jnp.inexact) else coeffs.dtype
+    return coeffs, x.astype(ends.dtype), y.astype(ends.dtype), ends, dtype
+
+
+def _values(coeffs: Array, x: Any, y: Any, ends: Array, outside: str) -> Array:
+    mode = Mode(outside, float(jnp.finfo(ends.dtype).eps), fill=True)
+    coeffs, x, y, ends, dtype = in_one_precision(coeffs, x, y, ends, outside)
+    return evaluate(coeffs, x, y, ends, mode).astype(dtype)
 
 
 def _value(series: Resident, x: Any, y: Any, outside: str) -> Array:
@@ -74,7 +82,15 @@ def _as_points(z: Any, name: str) -> Any:
     return float(z) if isinstance(z, int) else as_real(z, name)
 
 
-def _shape(x: Any, y: Any) -> tuple[int, ...]:
+def read_points(x: Any, y: Any) -> tuple[Any, Any]:
+    """Coordinates in any container, as real arrays or Python floats."""
+    if not isinstance(y, float):
+        y = _as_points(paired_with(y, x, "y"), "y")
+    return (x if isinstance(x, float) else _as_points(x, "x")), y
+
+
+def common_shape(x: Any, y: Any) -> tuple[int, ...]:
+    """The shape that the coordinates broadcast to."""
     if (shape := getattr(x, "shape", ())) == getattr(y, "shape", ()):
         return shape
     try:
@@ -86,7 +102,7 @@ def _shape(x: Any, y: Any) -> tuple[int, ...]:
         ) from None
 
 
-def _on_host(z: Any, dtype: np.dtype) -> np.ndarray:
+def on_host(z: Any, dtype: np.dtype) -> np.ndarray:
     """A coordinate in NumPy, in the type that `_values` would take it for."""
     weak = type(z) is float or (isinstance(z, jax.Array) and z.weak_type)
     array = np.asarray(z)
@@ -98,7 +114,7 @@ def _evaluated(
     coeffs: Array, axes: int, x: Any, y: Any, ends: Array, outside: str
 ) -> Array:
     """On the ladder if possible. Beyond the domain its padded terms would overflow."""
-    run, shape = _compiled(_values, outside), _shape(x, y)
+    run, shape = _compiled(_values, outside), common_shape(x, y)
     table = lambda coeffs: coeffs if axes == 2 else coeffs[..., None]
     if outside == "extrapolate" or traced(coeffs, x, y, ends):
         return run(table(coeffs), x, y, ends)
@@ -108,16 +124,16 @@ def _evaluated(
     if in_trace() or not (usual_type and is_modest(coeffs, axes) and is_few(x, y)):
         return run(table(coeffs), x, y, ends)
     standard = padded(table(np.asarray(coeffs)))
-    x, y = (_on_host(z, precision(coeffs)) for z in (x, y))
+    x, y = (on_host(z, precision(coeffs)) for z in (x, y))
     values = at_padded_points(lambda x, y: run(standard, x, y, ends), x, y)
     return to_device(values, like=coeffs)
 
 
-def _inside(values: Array, x: Any, y: Any, ends: Array, sources: Any) -> Array:
+def require_inside(values: Array, x: Any, y: Any, ends: Array, sources: Any) -> Array:
     """The values, if no point is outside: if the constant 1 has a value at each."""
     with while_tracing(x, y, ends):
         one = to_device(np.ones((1, 1), ends.dtype))
-        ones = to_host(_evaluated(one, 2, x, y, ends, "nan"), len(_shape(x, y)))
+        ones = to_host(_evaluated(one, 2, x, y, ends, "nan"), len(common_shape(x, y)))
         strays = namespace(ones).isnan(ones).sum()
     message = (
         "Found {count} of the points outside the domain. Keep them inside, or pass "
@@ -140,16 +156,13 @@ def values_at(
     )
     if usual and (series := resident(coeffs, axes, ends)):  # Where microseconds count.
         return _compiled(_value, outside)(series, x, y)
-    if not isinstance(y, float):
-        y = _as_points(paired_with(y, x, "y"), "y")
-    if not isinstance(x, float):
-        x = _as_points(x, "x")
+    x, y = read_points(x, y)
     values = _evaluated(
         coeffs, axes, x, y, ends, "nan" if outside == "raise" else outside
     )
     sources = coeffs, x, y, ends
     if outside == "raise":
-        values = _inside(values, x, y, ends, sources)
+        values = require_inside(values, x, y, ends, sources)
     if isinstance(ends, jax.core.Tracer):  # The domain may have failed its check.
         values = spoil(values, ~jnp.isnan(ends).any(), sources)
     return values

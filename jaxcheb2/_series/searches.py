@@ -18,9 +18,14 @@ from .base import Series, domain_of, matrix, rectangle
 _SIZES = (512, 8192, 2**17)
 
 
-def _real_matrix(p: Series, what: str) -> Float[Array, "*out n m"]:
-    if jnp.iscomplexobj(p.coeffs):
+def require_real(coeffs: Array, what: str) -> None:
+    """Refuse a complex series."""
+    if jnp.iscomplexobj(coeffs):
         raise TypeError(f"{what} needs a real series. Take p.real or p.imag first.")
+
+
+def _real_matrix(p: Series, what: str) -> Float[Array, "*out n m"]:
+    require_real(p.coeffs, what)
     return matrix(p)
 
 

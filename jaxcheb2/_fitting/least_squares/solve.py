@@ -14,7 +14,7 @@ from ..._compile import branch, constant, fetch, kernel
 from ..._kernels.basis import einsum
 from ..._kernels.scramble import wobble
 from ..._kernels.sharding import automatically
-from ..._ladder import resize
+from ..._ladder import is_placed, resize
 from .design import Design, as_reals, squares
 from .noise import HARMLESS_GAIN, gains, magnifies_noise
 from .reduce import Reduced, reduce
@@ -211,11 +211,7 @@ def solve(
     A `smoothing` of None is chosen by cross-validation. Without `smooth` it must be 0.
     """
     held = min(degree[0], total), min(degree[1], total)
-    placed = any(
-        isinstance(a, jax.Array) and a.committed
-        for a in jax.tree.leaves(data)
-        if not traced(a)
-    )
+    placed = any(is_placed(a) for a in jax.tree.leaves(data) if not traced(a))
     if placed or in_trace(data, ends, smoothing):
         solution = _in_one_program(data, ends, smoothing, held, total, smooth)
     else:

@@ -19,12 +19,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad
 from jaxtyping import Array, Float, Inexact
 
 from ..._compile import promoting
 from ..calculus import derivative
-from ..sharding import automatically, unmarked, varying_alike
+from ..primitive import Rules, define, to_front, with_rank
+from ..sharding import varying_alike
 from . import broadcast
 from .mode import Mode, defined, moving
 
@@ -32,10 +33,6 @@ EVALUATION = "chebyshev_evaluate"
 
 _evaluate_p = Primitive(EVALUATION)
 _moments_p = Primitive("chebyshev_moments")
-
-
-def _lead(array: Array, ndim: int) -> Array:
-    return jax.lax.expand_dims(array, range(ndim - array.ndim))
 
 
 def evaluate(
@@ -51,7 +48,7 @@ def evaluate(
         return jax.lax.complex(parts[0], parts[1])
     outputs, rank = coeffs.ndim - 2, coeffs.ndim - 2 + max(x.ndim, y.ndim)
     coeffs = jax.lax.expand_dims(coeffs, range(outputs, rank))
-    where = _lead(x, rank), _lead(y, rank), _lead(ends, rank + 2)
+    where = with_rank(x, rank), with_rank(y, rank), with_rank(ends, rank + 2)
     return _evaluate_p.bind(*varying_alike(coeffs, *where), mode=mode)
 
 
@@ -65,7 +62,7 @@ def moments(
 ) -> Float[Array, "k n m"]:
     """The sums over the points of weights · T_i(u) T_j(v), up to `degree`."""
     k, rank, size = len(weights), weights.ndim, (degree[0] + 1, degree[1] + 1)
-    where = _lead(x, rank), _lead(y, rank), _lead(ends, rank + 2)
+    where = with_rank(x, rank), with_rank(y, rank), with_rank(ends, rank + 2)
     shape = (k, *[1] * (rank - 1), *size)
     return _moments_p.bind(weights, *where, shape=shape, mode=mode).reshape(k, *size)
 
@@ -139,17 +136,10 @@ def _moments_transpose(
     return [_evaluate_p.bind(coeffs, *where, mode=mode), None, None, None]
 
 
-def _to_front(arrays: Sequence[Array], axes: Sequence[int | None]) -> list[Array]:
-    return [
-        array[None] if axis is None else jnp.moveaxis(array, axis, 0)
-        for array, axis in zip(arrays, axes, strict=True)
-    ]
-
-
 def _evaluate_batch(
     arrays: Sequence[Array], axes: Sequence[int | None], *, mode: Mode
 ) -> tuple[Array, int]:
-    return _evaluate_p.bind(*_to_front(arrays, axes), mode=mode), 0
+    return _evaluate_p.bind(*to_front(arrays, axes), mode=mode), 0
 
 
 def _moments_batch(
@@ -159,14 +149,13 @@ def _moments_batch(
     shape: tuple[int, ...],
     mode: Mode,
 ) -> tuple[Array, int]:
-    weights, *where = _to_front(arrays, axes)
+    weights, *where = to_front(arrays, axes)
     (size,) = jnp.broadcast_shapes(*(a.shape[:1] for a in (weights, *where)))
     weights = jnp.broadcast_to(weights, (size, *weights.shape[1:]))
     return _moments_p.bind(weights, *where, shape=(size, *shape), mode=mode), 0
 
 
 def _like_values(coeffs: Array, x: Array, y: Array, ends: Array, **_: Any) -> Array:
-    """A cheap expression with the type of the result, its sharding included."""
     return coeffs.sum((-2, -1)) + x + y + ends.sum((-2, -1))
 
 
@@ -179,48 +168,22 @@ def _like_moments(
     )
 
 
-def _define(
-    primitive: Primitive, kernel: Callable[..., Array], like: Callable[..., Array]
-) -> None:
-    def abstract(*avals: Any, **params: Any) -> Any:
-        return jax.make_jaxpr(functools.partial(like, **params))(*avals).out_avals[0]
+def _on_platform(kernel: Callable[..., Array]) -> Callable[..., Array]:
+    def run(*arrays: Array, cpu: bool, mode: Mode, **params: Any) -> Array:
+        return kernel(*arrays, mode=mode._replace(cpu=cpu and mode.cpu), **params)
 
-    @promoting
-    def lowered(*arrays: Array, **params: Any) -> Array:
-        run = automatically(
-            functools.partial(kernel, **params), like(*arrays, **params)
-        )
-        return run(*arrays)
-
-    def lowering(ctx: Any, *operands: Any, cpu: bool, mode: Mode, **params: Any) -> Any:
-        ctx = ctx.replace(
-            avals_in=unmarked(ctx.avals_in), avals_out=unmarked(ctx.avals_out)
-        )
-        mode = mode._replace(cpu=cpu and mode.cpu)
-        rule = mlir.lower_fun(lowered, multiple_results=False)
-        return rule(ctx, *operands, mode=mode, **params)
-
-    def bind(*arrays: Array, **params: Any) -> Array:
-        return primitive.bind(*arrays, **params)
-
-    static = ("mode", "shape") if primitive is _moments_p else "mode"
-    compiled = jax.jit(bind, static_argnames=static)
-
-    def run(*arrays: Array, **params: Any) -> Array:
-        with jax.disable_jit(False):  # Without jit, `bind` would come back here.
-            return compiled(*arrays, **params)
-
-    primitive.def_impl(run)
-    primitive.def_abstract_eval(abstract)
-    mlir.register_lowering(primitive, functools.partial(lowering, cpu=False))
-    mlir.register_lowering(primitive, functools.partial(lowering, cpu=True), "cpu")
+    return run
 
 
-_define(_evaluate_p, broadcast.evaluate, _like_values)
-_define(_moments_p, broadcast.moments, _like_moments)
-ad.primitive_jvps[_evaluate_p] = _evaluate_jvp
-ad.primitive_jvps[_moments_p] = _moments_jvp
-ad.primitive_transposes[_evaluate_p] = _evaluate_transpose
-ad.primitive_transposes[_moments_p] = _moments_transpose
-batching.primitive_batchers[_evaluate_p] = _evaluate_batch
-batching.primitive_batchers[_moments_p] = _moments_batch
+define(
+    _evaluate_p,
+    _on_platform(broadcast.evaluate),
+    Rules(_like_values, _evaluate_jvp, _evaluate_transpose, _evaluate_batch),
+    static=("mode",),
+)
+define(
+    _moments_p,
+    _on_platform(broadcast.moments),
+    Rules(_like_moments, _moments_jvp, _moments_transpose, _moments_batch),
+    static=("mode", "shape"),
+)

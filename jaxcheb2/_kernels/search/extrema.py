@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 from numpy.polynomial import chebyshev
 
 from ..._checks import in_trace, namespace
-from ..._compile import fetch, kernel, loop, promoting
+from ..._compile import constant, fetch, kernel, loop, promoting
 from ..._ladder import padded
 from ..basis import einsum, recurrence
 from ..interval import from_unit
@@ -26,19 +26,20 @@ from .line import stretches
 from .subdivision import Boxes, Decision, busier_axis, spread, subdivide
 
 # Values within this many roundings of the series' scale count as equal.
-_TOLERANCE = 24
+TOLERANCE = 24
 _SAMPLES = np.linspace(-1, 1, 17)
 _NEWTON_STEPS = 6
 # More outputs than this are worth a program of their own, even outside a trace.
 _FEW = 64
 
 
-class _Best(NamedTuple):
+class Best(NamedTuple):
     """The least value so far."""
 
     value: Float[Array, ""]
     point: Float[Array, " 2"]
-    tol: Float[Array, ""]
+    cell: Int[Array, ""]  # Where in its band the point lies.
+    tol: Float[Array, " c"]  # For each cell of the band.
     cutoff: Float[Array, ""]  # What cannot get below this is of no interest.
     finished: Bool[Array, ""]  # Whether every band's search did.
 
@@ -100,7 +101,7 @@ def _hull(live: Bool[Array, "b s-1"], dtype: np.dtype) -> Float[Array, "b 2"]:
     return jnp.asarray(_SAMPLES, dtype)[jnp.stack([first, last], 1)]
 
 
-def _examine(best: _Best, boxes: Boxes) -> tuple[_Best, Decision]:
+def _examine(best: Best, boxes: Boxes) -> tuple[Best, Decision]:
     models = boxes.models[:, 0]
     both_ways = jnp.concatenate([models, models.mT])
     along_v, along_u = _one_minimum_along_v(both_ways).reshape(2, -1)
@@ -115,12 +116,17 @@ def _examine(best: _Best, boxes: Boxes) -> tuple[_Best, Decision]:
     u = jnp.broadcast_to(jnp.asarray(_SAMPLES, v.dtype)[None], v.shape)
     point = from_unit(turn(jnp.stack([u, v], 1))[box, :, sample], boxes.ends[box])
     value = jnp.minimum(lowest.min(), best.value)
-    point, cutoff = jnp.where(value < best.value, point, best.point), value - best.tol
-    best = best._replace(value=value, point=point, cutoff=cutoff)
+    best = best._replace(
+        value=value,
+        point=jnp.where(value < best.value, point, best.point),
+        cell=jnp.where(value < best.value, boxes.cell[box], best.cell),
+        cutoff=value - best.tol.min(),
+    )
+    cutoff = value - best.tol[boxes.cell]
 
     reducible = along_u | along_v
-    on_floor = _between(floor) < cutoff
-    on_grid = _between(_between(values).mT).mT < cutoff
+    on_floor = _between(floor) < cutoff[:, None]
+    on_grid = _between(_between(values).mT).mT < cutoff[:, None, None]
     live_u = jnp.where(reducible[:, None], on_floor, on_grid.any(2))
     live_v = on_grid.any(1) | reducible[:, None]
     keep = (models[:, 0, 0] - spread(models) < cutoff) & live_u.any(1)
@@ -145,16 +151,22 @@ def _newton_step(
     return -(matrix * push[None]).sum(1) / divisor
 
 
+def start_of_search(tol: Float[Array, " c"]) -> Best:
+    far = np.array(np.inf, tol.dtype)
+    fields: Any = far, np.zeros(2, tol.dtype), np.int32(0), tol, far, np.True_
+    return Best(*fields)
+
+
 @kernel()
-def _descend(best: _Best, cells: Cells) -> _Best:
+def descend(best: Best, cells: Cells) -> Best:
     best, finished = subdivide(cells, _examine, best)
     return best._replace(
         finished=finished, cutoff=jnp.where(finished, best.cutoff, -np.inf)
     )
 
 
-def _polish(
-    coeffs: Float[Array, "n m"], best: _Best
+def polish(
+    coeffs: Float[Array, "n m"], point: Float[Array, " 2"], tol: Float[Array, ""]
 ) -> tuple[Array, Float[Array, " 2"]]:
     """Values fix a minimum's place to √eps only. Newton's method does the rest."""
     xp = namespace(coeffs)
@@ -162,16 +174,16 @@ def _polish(
     def newton(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         steps, trial, z, least = carry
         value, slope, hessian = jet(coeffs, trial)
-        z = xp.where(value <= least + best.tol / 4, trial, z)
+        z = xp.where(value <= least + tol / 4, trial, z)
         trial = xp.clip(trial + _newton_step(trial, slope, hessian, slope), -1, 1)
         return steps + 1, trial, z, xp.minimum(value, least)
 
-    start = 0, best.point, best.point, np.array(np.inf, coeffs.dtype)
+    start = 0, point, point, np.array(np.inf, coeffs.dtype)
     _, _, z, least = loop(lambda carry: carry[0] < _NEWTON_STEPS, newton, start)
     return least, z
 
 
-def _normalised(coeffs: Float[Array, "n m"]) -> tuple[Float[Array, "n m"], Array]:
+def normalised(coeffs: Float[Array, "n m"]) -> tuple[Float[Array, "n m"], Array]:
     """Without the constant term, which moves no minimum, and scaled to about 1."""
     xp = namespace(coeffs)
     coeffs = xp.where(xp.arange(coeffs.size).reshape(coeffs.shape) > 0, coeffs, 0)
@@ -183,11 +195,10 @@ def _normalised(coeffs: Float[Array, "n m"]) -> tuple[Float[Array, "n m"], Array
 def _on_square(coeffs: Float[Array, "n m"]) -> tuple[Array, Float[Array, " 2"], Array]:
     coeffs = padded(coeffs)
     bounds = fetch(lower_bounds(coeffs))
-    tol = _TOLERANCE * float(np.finfo(coeffs.dtype).eps) * -bounds.min()
-    far: Any = np.array(np.inf, coeffs.dtype)
-    start = _Best(far, np.zeros(2, coeffs.dtype), tol, far, np.True_)  # pyright: ignore[reportArgumentType]
-    best = fetch(sweep((coeffs,), bounds[0], _descend, start))
-    return *_polish(coeffs, best), best.finished
+    tol = TOLERANCE * float(np.finfo(coeffs.dtype).eps) * -bounds.min()
+    start = start_of_search(namespace(bounds).full(bounds.shape[-1], tol))
+    best = fetch(sweep((coeffs,), bounds[0], descend, start))
+    return *polish(coeffs, best.point, tol), best.finished
 
 
 def _on_line(coeffs: Float[Array, "n 1"]) -> tuple[Array, Float[Array, " 2"], Any]:
@@ -204,29 +215,36 @@ def _search(
 ) -> tuple[Array, Float[Array, " 2"], Array]:
     """The least value, its place, and whether the search finished."""
     xp, finite = namespace(coeffs), namespace(coeffs).isfinite(coeffs)
-    unit, size = _normalised(xp.where(finite, coeffs, 0))
+    unit, size = normalised(xp.where(finite, coeffs, 0))
     value, z, finished = (_on_line if line else _on_square)(unit)
     known = lambda a: xp.where(finite.all(), a, np.nan)
     return known(coeffs[0, 0] + size * value), known(z), finished
 
 
-_differentiable = jax.custom_jvp(_search, nondiff_argnums=(1,))
+@jax.custom_jvp
+def following(
+    coeffs: Float[Array, "n m"], value: Float[Array, ""], z: Float[Array, " 2"]
+) -> tuple[Array, Array]:
+    """A minimum that has been found, with its derivatives in the coefficients."""
+    return value, z
 
 
-@_differentiable.defjvp
+@following.defjvp
 @promoting
-def _search_jvp(
-    line: bool, primals: tuple[Array], tangents: tuple[Array]
-) -> tuple[tuple, tuple]:
+def _following_jvp(primals: Any, tangents: Any) -> tuple[tuple, tuple]:
     # The value moves as the series does at a fixed place (the envelope theorem), and
     # the place so that the gradient stays zero (the implicit function theorem).
-    (coeffs,), (change,) = primals, tangents
-    value, z, finished = _differentiable(coeffs, line)
-    _, size = _normalised(jax.lax.stop_gradient(coeffs))
+    coeffs, change = primals[0], tangents[0]
+    value, z = following(*primals)
+    _, size = normalised(constant(coeffs))
     _, slope, hessian = jet(coeffs.at[0, 0].set(0) / size, z)
     push = at(gradient(change), *z) / size
-    move = _newton_step(z, slope, hessian, push)
-    return (value, z, finished), (at(change, *z), move, np.zeros((), jax.dtypes.float0))
+    return (value, z), (at(change, *z), _newton_step(z, slope, hessian, push))
+
+
+def _differentiable(coeffs: Float[Array, "n m"], line: bool) -> tuple[Array, ...]:
+    value, z, finished = _search(constant(coeffs), line)
+    return *following(coeffs, value, z), finished
 
 
 def _on_domain(found: Any, ends: Any, shape: tuple[int, ...]) -> tuple[Array, ...]:

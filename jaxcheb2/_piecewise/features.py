@@ -1,0 +1,123 @@
+"""A closer look at rough patches: for noise, for a jump on an edge, or for a kink.
+
+Halving alone would spend fifty patches on a kink, and the square of that where two
+cross. All of these take the patches with the axis to be split first.
+"""
+
+import numpy as np
+from jaxtyping import Bool, Float
+from numpy.polynomial.chebyshev import chebvander
+
+from .._inputs import default_float
+from .gaps import SLOP, Sample
+from .grids import Intervals, hair, rounded, spacing
+from .layout import Boxes
+
+# Noise is what a polynomial leaves unexplained along short walks. Their steps are
+# irregular, since the rounding errors of evenly spaced numbers are regular too.
+_WALK = np.cumsum(1 + (5 * np.arange(12) ** 2 % 23) % 7)
+_UNEXPLAINED = np.linalg.qr(chebvander(2 * _WALK / _WALK[-1] - 1, 5), "complete").Q[:, 6:]
+_STARTS = np.array([[0.09, 0.43], [0.27, 0.86], [0.58, 0.12], [0.83, 0.66]])
+# The search for a kink has this many points a line. It must stand out for so many steps.
+_ZOOM, _CONFIRMATIONS = 33, 3
+
+
+def noise(
+    sample: Sample, windows: Boxes, coarse: Bool[np.ndarray, " p"]
+) -> Float[np.ndarray, "p k"]:
+    """The standard deviation of f's noise. The worst walk may cross a jump.
+
+    Longer steps, where `coarse`, also see an f that was rounded to a few digits.
+    """
+    widths, gaps = np.diff(windows)[..., 0], spacing(windows)
+    steps = widths * np.where(coarse, 2.0**-13, 2.0**-24)[:, None]
+    steps = (2 * np.floor(steps / gaps / 2) + 1) * gaps * (widths > 8 * _WALK[-1] * gaps)
+    starts = windows[:, None, :, 0] + widths[:, None] * _STARTS
+    starts = rounded(np.floor(starts / gaps[:, None]) * gaps[:, None])
+    starts = np.maximum(starts, windows[:, None, :, 0])
+    walks = starts[..., None] + steps[:, None, :, None] * _WALK
+    values = sample(walks[:, :, 0], walks[:, :, 1])
+    rest = abs((values - values[..., :1]) @ _UNEXPLAINED)
+    levels = np.nan_to_num(np.hypot.reduce(rest, -1)) / np.sqrt(rest.shape[-1])
+    return np.sort(levels)[..., -2].T
+
+
+def jumps_on_edges(
+    sample: Sample,
+    ends: Intervals,
+    line: Float[np.ndarray, " p"],
+    allowed: Float[np.ndarray, "p k"],
+) -> Bool[np.ndarray, "p 2"]:
+    """Whether f at each end is not the limit of its values inside."""
+    widths = np.diff(ends)
+    steps = SLOP * hair(ends, widths)
+    roomy = widths > 256 * steps
+    x = ends[..., None] + (roomy * steps * [1, -1])[..., None] * [0, 1, 64]
+    first, second = np.moveaxis(
+        abs(np.diff(sample(rounded(x), line[:, None, None]))), -1, 0
+    )
+    return (first > 8 * second + allowed.T[..., None] / 8).any(0)
+
+
+def kinks(
+    sample: Sample,
+    ends: Intervals,
+    lines: Float[np.ndarray, "p 2"],
+    allowed: Float[np.ndarray, "p k"],
+) -> Float[np.ndarray, " p"]:
+    """Where both lines have a kink or a jump, to the nearest float, or else NaN.
+
+    Each step zooms in on the largest fourth difference, for as long as that stands out.
+    """
+    found, active = np.full(len(ends), np.nan), np.arange(len(ends))
+    finest = 2.0 ** np.floor(
+        np.log2(np.diff(ends)[:, 0] * np.finfo(default_float()).eps / 16)
+    )
+    bracket = ends
+    for step in range(64):
+        gap = np.maximum(spacing(bracket), finest[active])
+        stride = (
+            np.maximum(np.floor(np.diff(bracket)[:, 0] / (_ZOOM - 1) / gap), 1) * gap
+        )
+        first = np.ceil(bracket[:, 0] / gap) * gap
+        x = first[:, None] + stride[:, None] * np.arange(_ZOOM)
+        x = rounded(np.clip(x, ends[active, :1], ends[active, 1:]))
+        values = sample(x[:, None], lines[active, :, None])
+        values = (
+            values
+            / np.maximum(allowed[active].T, np.finfo(float).tiny)[..., None, None]
+        )
+        bends, each = _on_both_lines(values, 4), np.arange(len(active))
+        at = bends.argmax(1)
+        clear = bends.max(1) > 8 * np.median(bends, 1)
+        sure = clear & ((step + 1 >= _CONFIRMATIONS) | (stride == gap))
+        cut = _place(x, values, at, stride == gap)
+        found[active[sure]] = np.where(abs(cut) <= 2 * stride, 0, cut)[sure]
+        going = clear & (stride > gap)
+        bracket = np.stack([x[each, at], x[each, at + 4]], 1)[going]
+        if not len(active := active[going]):
+            break
+    return found
+
+
+def _place(
+    x: Float[np.ndarray, "p zoom"], values: np.ndarray, at: np.ndarray, finest: np.ndarray
+) -> Float[np.ndarray, " p"]:
+    """A kink's centre of curvature, near `at`, or the first float beyond a jump."""
+    each = np.arange(len(x))[:, None]
+    near = at[:, None] + np.arange(3)
+    curvature = _on_both_lines(values, 2)[each, near]
+    shares = curvature / curvature.sum(1, keepdims=True)
+    centre = x[each, near[:, 1:2] + 1]
+    kink = rounded(centre[:, 0] + (shares * (x[each, near + 1] - centre)).sum(1))
+    rises = _on_both_lines(values, 1)
+    steep = rises.max(1) > 1.5 * np.sort(rises)[:, -4]
+    top = (rises >= 0.9 * rises.max(1, keepdims=True)).argmax(1) + 1
+    return np.where(steep & finest, x[each[:, 0], top], kink)
+
+
+def _on_both_lines(values: np.ndarray, order: int) -> Float[np.ndarray, "p places"]:
+    """The differences' sizes, in the worst output. A NaN counts as most of all."""
+    with np.errstate(all="ignore"):
+        sizes = abs(np.diff(values, order))
+    return np.where(np.isfinite(sizes), sizes, np.finfo(float).max / 16).max(0).min(1)

@@ -1,0 +1,157 @@
+"""From the points that a user passes to a call of the kernel."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact
+
+from .._checks import in_trace, traced
+from .._compile import constant, kernel
+from .._inputs import default_float, precision, working_dtype
+from .._kernels.evaluation.mode import Mode, defined
+from .._kernels.interval import contains
+from .._kernels.primitive import with_rank
+from .._kernels.sharding import automatically
+from .._ladder import at_padded_points, is_few, to_device
+from .._series.domain import Outside, as_outside
+from .._series.points import (
+    common_shape,
+    in_one_precision,
+    on_host,
+    read_points,
+    require_inside,
+)
+from . import lookup
+from .kernel import values
+from .layout import Layout
+from .padding import Coeffs, pad, room_for, waiting
+
+
+class _Map(NamedTuple):
+    """What takes a point to its patch, and there to the unit square."""
+
+    lookup: lookup.Lookup
+    first: Float[Array, "2 p"]  # The corner that goes to (-1, -1).
+    stretch: Float[Array, "2 p"]
+
+
+def _map(layout: Layout, dtype: np.dtype, room: int) -> _Map:
+    """For points of that type. With room to spare, it has standard shapes."""
+    boxes = pad(layout.boxes, room, 0, "edge").astype(dtype).T
+    widths = boxes[1].astype(float) - boxes[0]
+    widths[abs(widths) < 4 * np.finfo(dtype).tiny] = np.inf
+    found = lookup.build(layout.boxes, dtype, room)
+    if room > len(layout.boxes):
+        nodes = 2 ** math.ceil(math.log2(max(len(found.cuts), 8 * room, 2**16)))
+        found = found._replace(
+            cuts=pad(found.cuts, nodes, 0), children=pad(found.children, 2 * nodes, 0)
+        )
+    parts: Any = found, boxes[0].copy(), (2 / widths).astype(dtype)
+    return _Map(*parts)
+
+
+def _map_on_device(layout: Layout, dtype: np.dtype, room: int) -> _Map:
+    with jax.core.eval_context():
+        return to_device(_map(layout, dtype, room))
+
+
+def _coordinate(z: Array, ends: Array, mode: Mode) -> Array:
+    """Where to evaluate: always finite, and with its full derivative on the edge."""
+    if mode.outside == "extrapolate":
+        return jnp.where(jnp.isfinite(z), z, ends[0])
+    nearest = jnp.clip(jnp.where(jnp.isnan(z), ends[0], z), ends.min(), ends.max())
+    return constant(nearest) + jnp.where(
+        contains(z, ends, mode.eps), z - constant(z), 0
+    )
+
+
+def _place(where: _Map, x: Array, y: Array) -> tuple[Array, Array, Array]:
+    patch = lookup.locate(where.lookup, *constant((x, y)))
+    take = lambda table: lookup.take(table, patch)
+    u, v = (
+        (z - take(where.first[k])) * take(where.stretch[k]) - 1
+        for k, z in enumerate((x, y))
+    )
+    return patch, u, v
+
+
+def _values(
+    coeffs: Coeffs, where: _Map, ends: Array, x: Any, y: Any, outside: str
+) -> Array:
+    mode = Mode(outside, float(jnp.finfo(ends.dtype).eps))
+    coeffs, x, y, ends, dtype = in_one_precision(coeffs, x, y, ends, outside)
+    x, y = jnp.broadcast_arrays(x, y)
+    known = defined(x, ends[0], mode) & defined(y, ends[1], mode)
+    x, y = jnp.broadcast_arrays(
+        _coordinate(x, ends[0], mode), _coordinate(y, ends[1], mode)
+    )
+    patch, u, v = automatically(_place, like=x)(where, x, y)
+
+    parts = (
+        jnp.stack([coeffs.real, coeffs.imag]) if jnp.iscomplexobj(coeffs) else coeffs
+    )
+    *shape, count, n, m = parts.shape
+    first = count * np.arange(math.prod(shape), dtype=np.int32)
+    rank = len(shape) + x.ndim
+    row = (
+        first.reshape(
+            *shape,
+            *[1] * x.ndim,
+        )
+        if shape
+        else 0
+    )
+    row, u, v = row + with_rank(patch, rank), with_rank(u, rank), with_rank(v, rank)
+    found = values(parts.reshape(-1, n, m), row, u, v)
+    found = jnp.where(with_rank(known, rank), found, np.nan)
+    return (jax.lax.complex(*found) if parts is not coeffs else found).astype(dtype)
+
+
+@functools.cache
+def _compiled(outside: str) -> Callable[..., Array]:
+    """One jitted function for each mode, since a static argument slows every call."""
+    return kernel()(functools.partial(_values, outside=as_outside(outside)))
+
+
+def _precision(coeffs: Coeffs, x: Any, y: Any) -> np.dtype:
+    """The one that `in_one_precision` will choose."""
+    own = [
+        z.dtype for z in (x, y) if not (type(z) is float or getattr(z, "weak_type", 0))
+    ]
+    wide = any(t == np.float64 for t in (precision(coeffs), *own))
+    return default_float() if wide else np.dtype(np.float32)
+
+
+def _evaluated(coeffs: Coeffs, layout: Layout, x: Any, y: Any, outside: str) -> Array:
+    run, dtype = _compiled(outside), _precision(coeffs, x, y)
+    ends, shape = layout.ends.astype(precision(coeffs)), common_shape(x, y)
+    room = room_for(coeffs, x, y)
+    if in_trace(coeffs, x, y):
+        return run(coeffs, layout.derived(_map, dtype, room), ends, x, y)
+    where = layout.derived(_map_on_device, dtype, room)
+    at = functools.partial(run, waiting(coeffs, room), where, ends)
+    usual = coeffs.dtype == working_dtype(coeffs.dtype) and room > coeffs.shape[-3]
+    if not (shape and usual and is_few(x, y)):
+        return at(x, y)
+    x, y = np.broadcast_arrays(*(on_host(z, precision(coeffs)) for z in (x, y)))
+    return to_device(
+        at_padded_points(at, x.ravel(), y.ravel()).reshape(*coeffs.shape[:-3], *shape)
+    )
+
+
+def values_at(
+    coeffs: Coeffs, layout: Layout, x: Any, y: Any, outside: Outside
+) -> Inexact[Array, "*out_and_points"]:
+    """Evaluate series on patches at points in any form."""
+    x, y = read_points(x, y)
+    if outside != "raise":
+        return _evaluated(coeffs, layout, x, y, outside)
+    ends: Any = layout.ends.astype(precision(coeffs))
+    found = _evaluated(coeffs, layout, x, y, "nan")
+    return require_inside(found, x, y, ends, (coeffs, x, y))

@@ -1,0 +1,178 @@
+"""The loop of construction: split the worst patches, a generation at a time."""
+
+import enum
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from .._checks import MAX_ENTRIES
+from .._inputs import default_float
+from .._sampling import BudgetError, Sampler
+from .grids import rounded, spacing
+from .layout import Boxes
+from .mesh import Mesh, Stuck
+from .tolerance import Tolerance, default_rtol, require_resolvable
+from .witnesses import Witnesses, owners
+
+# The side of the first scan. With the probes it finds features a hundredth as wide.
+_SCAN = 66
+# Degrees are one less than a multiple of four, which evaluation takes together.
+_DEGREES = 7, 11, 15
+# By default an output may have this many coefficients, and all of them this many bytes.
+_DEFAULT_TERMS, _DEFAULT_BYTES = 2**23, 2**28
+# A generation has at most about this many values. It bounds the memory in use.
+_GENERATION = 2**20
+# A generation is the patches within this factor of the worst.
+_COHORT = 8
+# With this many patches, mostly smooth and far from done, a higher degree is cheaper.
+_RECONSIDER = 1024
+
+
+class Options(NamedTuple):
+    """The user's, checked. See `piecewise`."""
+
+    rtol: float | None
+    atol: float
+    relative: bool
+    max_patches: int | None
+    max_samples: int | None
+
+
+class End(enum.Enum):
+    """Why the loop ended."""
+
+    DONE, POLE, PATCHES, SAMPLES, TOO_LOW = range(5)
+
+
+def _scan(sample: Sampler, boxes: Boxes) -> tuple[Witnesses, tuple[int, ...]]:
+    """f on an even grid that avoids edges and round numbers, and its output shape."""
+    side = max(int(min(_SCAN, math.sqrt(sample.left / 8))), 2)
+    low, widths = boxes.min((0, 2))[:, None], np.ptp(boxes, (0, 2))
+    x, y = rounded(
+        low + widths[:, None] * (np.arange(side) + [[0.4142], [0.5774]]) / side
+    )
+    values = sample.grid(x, y)
+    points = np.stack([x.repeat(side), np.tile(y, side)], 1)
+    reach = np.broadcast_to(widths / side, points.shape)
+    scan = Witnesses(
+        points, values.reshape(-1, side**2).T, reach, owners(boxes, points)
+    )
+    return scan, values.shape[:-2]
+
+
+def _first_degree(tolerance: Tolerance, scale: np.ndarray) -> int:
+    """Low degrees evaluate sooner, and follow oblique kinks with fewer terms."""
+    sizes = scale[scale > 0]
+    absolute = (
+        0 if tolerance.relative or not sizes.size else tolerance.atol / sizes.max()
+    )
+    wanted = max(tolerance.rtol, absolute)
+    return _DEGREES[int(wanted < 5e-6) + int(wanted < 5e-12)]
+
+
+def _limit(options: Options, degree: int, values: np.ndarray, count: int) -> int:
+    """The most patches there may be, if f has such values and they start from `count`."""
+    terms, outputs = (degree + 1) ** 2, max(values.shape[1], 1)
+    most = MAX_ENTRIES // (terms * outputs)
+    usual = min(_DEFAULT_TERMS, _DEFAULT_BYTES // (outputs * values.itemsize)) // terms
+    if count > most:
+        raise ValueError(
+            f"{count:,} patches of {outputs:,} outputs are too large for memory: the "
+            f"limit is {MAX_ENTRIES:,} coefficients. Use fewer breaks or outputs."
+        )
+    return min(options.max_patches or max(usual, 2 * count), most)
+
+
+def _worst(
+    mesh: Mesh, shortfall: np.ndarray, affordable: float
+) -> Int[np.ndarray, " c"]:
+    """The next generation, worst first. Far from any limit, order does not matter."""
+    failing = np.flatnonzero((shortfall > 1) & (mesh.stuck == Stuck.NO))
+    cost = 4 * 1.5 * (mesh.degree + 1) ** 2  # Of four parts, with their probes.
+    room = min(mesh.limit - mesh.count, affordable / cost)
+    wanted = len(failing)
+    if mesh.count + 3 * wanted > (mesh.count + room) / 16:
+        cohort = shortfall[failing] >= shortfall[failing].max(initial=0) / _COHORT
+        # Each generation costs time in proportion to the mesh, so none is very small.
+        wanted = max(cohort.sum(), (mesh.count - 1024) / 64)
+    most = min(wanted, room / 2, _GENERATION / cost / max(len(mesh.scale), 1))
+    return failing[np.argsort(-shortfall[failing], kind="stable")[: max(int(most), 1)]]
+
+
+def pole(mesh: Mesh) -> int | None:
+    """A patch as narrow as floats allow, where |f| far exceeds all its other values."""
+    a = mesh.patches
+    widths, domain = np.diff(a.box)[..., 0], np.ptp(a.box, (0, 2))
+    near_zero = (a.window != a.box).any(2) & (
+        widths < np.finfo(default_float()).eps * domain
+    )
+    narrow = ((widths <= 32 * spacing(a.box)) | near_zero).any(1)
+    if not narrow.any():
+        return None
+    # A pole along a curve gives huge values to wide patches too, but does not let them fit.
+    fitting = (a.measured <= a.size / 100) & ~narrow[:, None]
+    known = np.maximum(a.size.max(0, where=fitting, initial=0), mesh.scanned)
+    excess = narrow & (a.size > 1.1 * known).any(1)
+    return int((a.size.max(1) * excess).argmax()) if excess.any() else None
+
+
+def _is_too_low(mesh: Mesh, shortfall: np.ndarray) -> bool:
+    failing = np.flatnonzero((shortfall > 1) & (mesh.stuck == Stuck.NO))
+    advice = mesh.patches.advice
+    smooth = ~advice.rough[failing, advice.axis[failing]]
+    return smooth.sum() > max(0.7 * len(failing), mesh.count / 4)
+
+
+def _grow(mesh: Mesh, sample: Sampler, may_restart: bool) -> End:
+    while True:
+        shortfall = mesh.shortfall()
+        passing = shortfall <= 1
+        if mesh.check_margins(passing) | mesh.check_tips(passing):
+            shortfall = mesh.shortfall()
+        if (mesh.scale > 1.1 * mesh.scanned).any() and pole(mesh) is not None:
+            return End.POLE
+        if may_restart and mesh.count >= _RECONSIDER and _is_too_low(mesh, shortfall):
+            return End.TOO_LOW
+        may_restart &= mesh.count < 8 * _RECONSIDER
+        chosen = _worst(mesh, shortfall, sample.left)
+        if len(chosen) and not mesh.split(chosen):
+            mesh.check_neighbours()
+            return End.PATCHES
+        if not len(chosen) and not mesh.check_neighbours():
+            return End.DONE
+
+
+def refine(
+    sample: Sampler, boxes: Float[np.ndarray, "p 2 2"], options: Options
+) -> tuple[Mesh, End, tuple[int, ...]]:
+    """The mesh that grows from those boxes, why it stopped, and f's output shape."""
+    scan, shape = _scan(sample, boxes)
+    eps = float(np.finfo(scan.value.dtype).eps)
+    eps = max(eps, sample.program.eps) if sample.program else eps
+    rtol = default_rtol(eps, options.relative) if options.rtol is None else options.rtol
+    tolerance = Tolerance(rtol, options.atol, options.relative)
+    require_resolvable(tolerance, scan.value.dtype)
+    scale = scan.largest()
+
+    def flat(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return sample.at(x, y).reshape(
+            len(scale), *np.broadcast_shapes(x.shape, y.shape)
+        )
+
+    degree = _first_degree(tolerance, scale)
+    while True:
+        limit = _limit(options, degree, scan.value, len(boxes))
+        mesh = Mesh(
+            flat, boxes, scan, degree, tolerance, eps, options.rtol is None, limit
+        )
+        try:
+            end = _grow(
+                mesh, sample, degree < _DEGREES[-1] and options.max_samples is None
+            )
+        except BudgetError:
+            end = End.SAMPLES
+        if end is not End.TOO_LOW:
+            return mesh, end, shape
+        degree = _DEGREES[_DEGREES.index(degree) + 1]
