@@ -6,7 +6,7 @@ import sys
 
 import jax
 
-from . import construction, evaluation, exploring, fitting, kernels, search
+from . import construction, evaluation, exploring, fitting, kernels, patches, search
 
 SECTIONS = {
     "exploring": exploring.exploring,
@@ -20,6 +20,8 @@ SECTIONS = {
     "compilation": construction.compilation,
     "quadrature": construction.quadrature,
     "search": search.extrema_and_zeros,
+    "patches": patches.beside_peers,
+    "patch-costs": patches.costs,
     "fitting": fitting.least_squares,
 }
 

@@ -19,6 +19,9 @@ import numpy as np
 
 from ._checks import MAX_ENTRIES, USE_X64, require_room, traced
 from ._inputs import as_array
+from ._piecewise.layout import Layout, read_layout
+from ._piecewise.series import Piecewise, layout_of, require_patches
+from ._piecewise.tolerance import Tolerance
 from ._series.base import Series, domain_of, require_series
 from ._series.cheb1 import Cheb1
 from ._series.cheb2 import Cheb2
@@ -27,7 +30,7 @@ from ._series.domain import as_domain, ends_of
 File = str | os.PathLike[str] | IO[bytes]
 
 _FORMAT, _VERSION = "jaxcheb2", 2
-_KINDS: dict[str, Any] = {"Cheb1": Cheb1, "Cheb2": Cheb2}
+_KINDS: dict[str, Any] = {"Cheb1": Cheb1, "Cheb2": Cheb2, "Piecewise": Piecewise}
 _DTYPES = "float32", "float64", "complex64", "complex128"
 
 # What zipfile and NumPy raise for a damaged archive.
@@ -47,10 +50,16 @@ _DAMAGE = (
 )
 
 
-def _encode(p: Series) -> dict[str, np.ndarray]:
+def _encode_layout(layout: Layout) -> dict[str, np.ndarray]:
+    tolerance = np.array(layout.tolerance or (0, 0, 0), np.float64)
+    return {"boxes": layout.boxes, "windows": layout.windows, "tolerance": tolerance}
+
+
+def _encode(p: Series | Piecewise) -> dict[str, np.ndarray]:
     # A file that could not be loaded is not written, whatever a tree map made of p.
     require_room(tuple(n - 1 for n in p.coeffs.shape[len(p.shape) :]), p.shape)
-    coeffs, domain = np.asarray(p.coeffs), np.asarray(ends_of(domain_of(p)), np.float64)
+    ends = p.domain if isinstance(p, Piecewise) else ends_of(domain_of(p))
+    coeffs, domain = np.asarray(p.coeffs), np.asarray(ends, np.float64)
     if coeffs.dtype.name not in _DTYPES:
         coeffs = np.asarray(as_array(coeffs, "coeffs"))
     as_domain(domain if len(domain) == 2 else domain[0], coeffs.dtype, len(domain))
@@ -61,8 +70,14 @@ def _encode(p: Series) -> dict[str, np.ndarray]:
         "outside": np.array(p.outside),
         "shape": np.array(coeffs.shape, np.int64),
     }
-    if isinstance(p, Cheb1):  # Version 1, which more releases can read, has no kind.
-        arrays |= {"version": np.array(2, np.int64), "kind": np.array("Cheb1")}
+    if not isinstance(
+        p, Cheb2
+    ):  # Version 1, which more releases can read, has no kind.
+        kind = next(name for name, kind in _KINDS.items() if isinstance(p, kind))
+        arrays |= {"version": np.array(2, np.int64), "kind": np.array(kind)}
+    if isinstance(p, Piecewise):
+        require_patches(coeffs, layout_of(p))
+        arrays |= _encode_layout(layout_of(p))
     flat = coeffs.ravel()
     # Go by the bits, so that -0.0 is kept.
     indices = np.flatnonzero(
@@ -73,7 +88,7 @@ def _encode(p: Series) -> dict[str, np.ndarray]:
     return arrays | {"coeffs": coeffs}
 
 
-def save(path: File, p: Cheb2 | Cheb1) -> None:
+def save(path: File, p: Cheb2 | Cheb1 | Piecewise) -> None:
     """Write a series to a `.npz` file, at exactly that path, or to a file object.
 
     The coefficients are kept bit for bit, with the domain and the `outside` mode. Half
@@ -85,9 +100,9 @@ def save(path: File, p: Cheb2 | Cheb1) -> None:
         >>> jc.load("surrogate.npz")
         Cheb2(degree=(0, 1), domain=((0.0, 1.0), (0.0, 5.0)), dtype=float64)
     """
-    if isinstance(path, Series):
+    if isinstance(path, Series | Piecewise):
         raise TypeError("The path comes first: write jc.save(path, p).")
-    if traced(require_series(p)):
+    if traced(p if isinstance(p, Piecewise) else require_series(p)):
         raise TypeError(
             "A series cannot be saved inside jit, grad or vmap. Return it first."
         )
@@ -183,12 +198,28 @@ def _read_coeffs(archive: zipfile.ZipFile) -> np.ndarray:
     return coeffs
 
 
+def _read_layout(
+    archive: zipfile.ZipFile, coeffs: np.ndarray, domain: np.ndarray
+) -> Layout:
+    most = 4 * math.prod(coeffs.shape[-3:-2])
+    boxes, windows = (_read(archive, name, "f", most) for name in ("boxes", "windows"))
+    rtol, atol, relative = _read(archive, "tolerance", "f", 3).tolist()
+    if not (0 <= rtol < math.inf and 0 <= atol < math.inf and relative in (0, 1)):
+        raise ValueError("its tolerance is impossible")
+    tolerance = Tolerance(rtol, atol, bool(relative)) if rtol or atol else None
+    layout = read_layout(boxes, windows, tolerance)
+    if not np.array_equal(layout.ends, domain):
+        raise ValueError("its boxes do not fill its domain")
+    require_patches(coeffs, layout)
+    return layout
+
+
 class _NewerError(Exception):
     """The file is whole, but holds what only a later release can read."""
 
 
-def _decode(archive: zipfile.ZipFile) -> tuple[Any, np.ndarray, np.ndarray, str]:
-    """The class, coefficients, domain and `outside` mode."""
+def _decode(archive: zipfile.ZipFile) -> tuple[Any, np.ndarray, Any, str]:
+    """The class, coefficients, domain or patches, and `outside` mode."""
     if (
         "format.npy" not in archive.namelist()
         or _read(archive, "format", "U", 1).item() != _FORMAT
@@ -209,6 +240,8 @@ def _decode(archive: zipfile.ZipFile) -> tuple[Any, np.ndarray, np.ndarray, str]
     if domain.shape != (axes, 2):
         raise ValueError(f"its domain is not that of a {kind}")
     outside = _read(archive, "outside", "U", 1).item()
+    if kind == "Piecewise":
+        return Piecewise, coeffs, _read_layout(archive, coeffs, domain), outside
     return _KINDS[kind], coeffs, domain[0] if axes == 1 else domain, outside
 
 
@@ -223,7 +256,7 @@ def _opened(path: Any) -> Iterator[IO[bytes]]:
 
 
 def load(path: File) -> Any:
-    """Read the `Cheb2` or `Cheb1` that [`save`][jaxcheb2.save] wrote.
+    """Read the series that [`save`][jaxcheb2.save] wrote.
 
     `path` may be a binary file object. The domain comes back as plain numbers. Loading
     float64 while it is not enabled rounds to float32, with a warning.

@@ -38,14 +38,19 @@ def _gap(values: Array, coeffs: Array) -> Float[Array, "*out"]:
     return energy - _weighted_square_norm(coeffs, 0.5)
 
 
+def require_outputs(values: Any, shape: tuple[int, ...]) -> None:
+    """Refuse f's values on a grid, unless they have a series' output shape."""
+    if values.shape[:-2] != shape:
+        raise ValueError(
+            f"f returns shape {values.shape[:-2]} but the series has shape {shape}. "
+            "Pass the function that the series approximates."
+        )
+
+
 def values_like(f: Callable[..., Any], p: Cheb2, degree: tuple[int, int]) -> Array:
     """f on a Chebyshev grid of p's domain, if it has p's outputs."""
     values = tabulate(f, degree, ends_of(domain_of(p)))
-    if values.shape[:-2] != p.shape:
-        raise ValueError(
-            f"f returns shape {values.shape[:-2]} but the series has shape {p.shape}. "
-            "Pass the function that the series approximates."
-        )
+    require_outputs(values, p.shape)
     return values
 
 

@@ -15,14 +15,17 @@ import numpy as np
 
 from ._inputs import precision
 from ._kernels.rectangle import nodes
+from ._piecewise import Piecewise
+from ._sampling import Sampler, trace
 from ._series.base import Series, domain_of, require_series
 from ._series.cheb1 import Cheb1
 from ._series.cheb2 import Cheb2
 from ._series.domain import ends_of
-from ._series.fields import curl
-from ._theory import values_like
+from ._theory import require_outputs, values_like
 
-__all__ = ["coefficients", "contour", "error", "line", "quiver", "surface"]
+__all__ = ["coefficients", "contour", "error", "line", "patches", "quiver", "surface"]
+
+Surface = Cheb2 | Piecewise
 
 
 def _axes(ax: Any, projection: str | None = None) -> Any:
@@ -39,8 +42,23 @@ def _axes(ax: Any, projection: str | None = None) -> Any:
     return ax
 
 
-def _require(p: Cheb2, shape: tuple[int, ...] = (), real: bool = True) -> None:
-    if require_series(p, Cheb2).shape != shape:
+def _as_surface(p: Any) -> Surface:
+    return p if isinstance(p, Piecewise) else require_series(p, Cheb2)
+
+
+def _ends(p: Surface) -> np.ndarray:
+    return np.asarray(p.domain if isinstance(p, Piecewise) else ends_of(domain_of(p)))
+
+
+def _detail(p: Surface) -> np.ndarray:
+    """The degrees, or for patches those of one series that is as fine as the finest."""
+    if isinstance(p, Cheb2):
+        return np.array(p.degree)
+    return p.degree * abs(np.diff(_ends(p)) / np.diff(p.boxes)).max((0, 2))
+
+
+def _require(p: Surface, shape: tuple[int, ...] = (), real: bool = True) -> None:
+    if _as_surface(p).shape != shape:
         remedy = (
             "Make one with jc.stack or p.gradient()."
             if shape
@@ -53,25 +71,25 @@ def _require(p: Cheb2, shape: tuple[int, ...] = (), real: bool = True) -> None:
         _require_real(p)
 
 
-def _require_real(p: Series) -> None:
+def _require_real(p: Series | Piecewise) -> None:
     if p.coeffs.dtype.kind == "c":
         raise TypeError("This plot needs a real series. Take p.real or p.imag first.")
 
 
 def _table(
-    p: Cheb2, per_degree: float, least: int, most: int
+    p: Surface, per_degree: float, least: int, most: int
 ) -> tuple[np.ndarray, ...]:
     """x, y and the values, equispaced, with y down the rows as in matplotlib."""
     x, y = (
         np.linspace(ends[0], ends[1], int(np.clip(per_degree * degree, least, most)))
-        for ends, degree in zip(
-            np.asarray(ends_of(domain_of(p))), p.degree, strict=True
-        )
+        for ends, degree in zip(_ends(p), _detail(p), strict=True)
     )
     return *np.meshgrid(x, y), np.asarray(p.grid(x, y, outside="clip")).mT
 
 
-def _contour_data(p: Cheb2, values: np.ndarray, levels: Any) -> tuple[np.ndarray, Any]:
+def _contour_data(
+    p: Surface, values: np.ndarray, levels: Any
+) -> tuple[np.ndarray, Any]:
     """The values, put on any level that only rounding keeps them from, and the levels.
 
     matplotlib leaves white what lies beyond the outer levels, however slightly, and
@@ -79,7 +97,8 @@ def _contour_data(p: Cheb2, values: np.ndarray, levels: Any) -> tuple[np.ndarray
     """
     from matplotlib.ticker import MaxNLocator  # noqa: PLC0415 (optional)
 
-    noise = 64 * np.finfo(precision(p.coeffs)).eps * np.abs(np.asarray(p.coeffs)).sum()
+    size = np.abs(np.asarray(p.coeffs)).sum((-2, -1)).max()
+    noise = 64 * np.finfo(precision(p.coeffs)).eps * size
     values, given = values.astype(float), np.ndim(levels) > 0
     if not np.ptp(values) > noise:
         return np.full_like(values, values.mean()), levels
@@ -101,7 +120,7 @@ def _imbalance(arrows: np.ndarray) -> float:
     return abs(np.log(across / up)) if across and up else np.inf
 
 
-def _as_displacements(v: Cheb2, arrows: np.ndarray, sides: np.ndarray) -> np.ndarray:
+def _as_displacements(v: Surface, arrows: np.ndarray, sides: np.ndarray) -> np.ndarray:
     """The arrows to draw, in the units of x and y.
 
     A flow's are its own. A gradient has the inverse units, and on unequal sides it
@@ -109,8 +128,25 @@ def _as_displacements(v: Cheb2, arrows: np.ndarray, sides: np.ndarray) -> np.nda
     """
     if not _imbalance(arrows * sides) + 1 < _imbalance(arrows / sides):
         return arrows
-    is_gradient = curl(v).norm() <= 1e-2 * v[0].norm() / sides[1].item()
+    curl = v[1].diff(x=1) - v[0].diff(y=1)  # pyright: ignore[reportOperatorIssue]
+    is_gradient = curl.norm() <= 1e-2 * v[0].norm() / sides[1].item()
     return arrows * sides**2 if is_gradient else arrows
+
+
+def _samples(
+    f: Callable[..., Any], p: Surface, degree: tuple[int, int]
+) -> tuple[Any, ...]:
+    """x, y and f on a Chebyshev grid. For patches, where f may be NaN, of the first kind."""
+    if isinstance(p, Cheb2):
+        return *nodes(degree, _ends(p)), np.asarray(values_like(f, p, degree))
+    x, y = (
+        z[1::2].astype(precision(p.coeffs)).astype(float)
+        for z in nodes((2 * degree[0], 2 * degree[1]), _ends(p))
+    )
+    with Sampler(f, trace(f, _ends(p))) as sample:  # pyright: ignore[reportArgumentType]
+        values = sample.grid(x, y)
+    require_outputs(values, p.shape)
+    return x, y, np.where(np.isfinite(values), values, np.nan)
 
 
 def _log_size(values: Any) -> np.ndarray:
@@ -118,7 +154,7 @@ def _log_size(values: Any) -> np.ndarray:
     return np.ma.log10(np.ma.masked_equal(size, 0))
 
 
-def surface(p: Cheb2, *, ax: Any = None, **style: Any) -> Any:
+def surface(p: Surface, *, ax: Any = None, **style: Any) -> Any:
     """Draw a real scalar series in three dimensions. `ax` must be 3-D."""
     _require(p)
     if ax is not None and ax.name != "3d":
@@ -136,7 +172,7 @@ def surface(p: Cheb2, *, ax: Any = None, **style: Any) -> Any:
     return ax
 
 
-def contour(p: Cheb2, *, ax: Any = None, **style: Any) -> Any:
+def contour(p: Surface, *, ax: Any = None, **style: Any) -> Any:
     """Draw filled contours of a real scalar series."""
     _require(p)
     ax = _axes(ax)
@@ -149,11 +185,9 @@ def contour(p: Cheb2, *, ax: Any = None, **style: Any) -> Any:
     return ax
 
 
-def coefficients(p: Cheb2, *, ax: Any = None, **style: Any) -> Any:
-    """Draw log₁₀ of the coefficients' size, the largest of any output, unless 0."""
-    sizes = (
-        np.abs(require_series(p, Cheb2).coeffs).reshape(-1, *p.coeffs.shape[-2:]).max(0)
-    )
+def coefficients(p: Surface, *, ax: Any = None, **style: Any) -> Any:
+    """Draw log₁₀ of the coefficients' size, the largest of any output or patch."""
+    sizes = np.abs(_as_surface(p).coeffs).reshape(-1, *p.coeffs.shape[-2:]).max(0)
     ax = _axes(ax)
     defaults = {"origin": "lower", "aspect": "auto", "interpolation": "nearest"}
     image = ax.imshow(_log_size(sizes).T, **defaults | style)
@@ -163,15 +197,14 @@ def coefficients(p: Cheb2, *, ax: Any = None, **style: Any) -> Any:
     return ax
 
 
-def error(p: Cheb2, f: Callable[..., Any], *, ax: Any = None, **style: Any) -> Any:
+def error(p: Surface, f: Callable[..., Any], *, ax: Any = None, **style: Any) -> Any:
     """Draw log₁₀ |p - f| for a scalar series. f is as for `approximate`."""
     _require(p, real=False)
-    n, m = (int(np.clip(3 * degree + 1, 101, 601)) for degree in p.degree)
-    x, y = nodes((n, m), ends_of(domain_of(p)))
-    values = np.asarray(values_like(f, p, (n, m)))
+    n, m = (int(np.clip(3 * degree + 1, 101, 601)) for degree in _detail(p))
+    x, y, values = _samples(f, p, (n, m))
     # Errors below one rounding of f's scale are noise, and would stretch the colours.
     info = np.finfo(precision(p.coeffs))
-    floor = max(float(info.eps * np.abs(values).max() / 4), float(info.tiny))
+    floor = max(float(info.eps * np.nanmax(np.abs(values)) / 4), float(info.tiny))
     errors = np.maximum(
         np.abs(np.asarray(p.grid(x, y, outside="clip")) - values), floor
     )
@@ -179,6 +212,25 @@ def error(p: Cheb2, f: Callable[..., Any], *, ax: Any = None, **style: Any) -> A
     defaults = {"shading": "nearest", "cmap": "magma", "rasterized": True}
     mesh = ax.pcolormesh(x, y, _log_size(errors).T, **defaults | style)
     ax.figure.colorbar(mesh, ax=ax, label="log₁₀ |p − f|")
+    return ax
+
+
+def patches(s: Piecewise, *, ax: Any = None, **style: Any) -> Any:
+    """Draw the outlines of the patches. They can go on top of `contour`."""
+    if not isinstance(s, Piecewise):
+        raise TypeError(
+            f"Expected a Piecewise, not {type(s).__name__}. jc.piecewise makes one."
+        )
+    ax = _axes(ax)
+    from matplotlib.collections import PolyCollection  # noqa: PLC0415 (optional)
+
+    corners = np.stack([s.boxes[:, 0, [0, 1, 1, 0]], s.boxes[:, 1, [0, 0, 1, 1]]], 2)
+    outlines = PolyCollection(
+        list(corners), facecolor="none", edgecolor="black", linewidth=0.4
+    )
+    outlines.set(**style)
+    ax.add_collection(outlines)
+    ax.set(xlim=sorted(s.domain[0]), ylim=sorted(s.domain[1]))
     return ax
 
 
@@ -193,7 +245,7 @@ def line(p: Cheb1, *, ax: Any = None, **style: Any) -> Any:
     return ax
 
 
-def quiver(v: Cheb2, *, ax: Any = None, **style: Any) -> Any:
+def quiver(v: Surface, *, ax: Any = None, **style: Any) -> Any:
     """Draw a real vector field, of shape (2,), as arrows.
 
     Arrows follow the flow, whatever the scales of the axes. On a domain whose sides are

@@ -44,7 +44,7 @@ def _roundest(ends: Intervals, shares: Intervals) -> Float[np.ndarray, " p"]:
 def _usual_cut(ends: Intervals, at_edge: Bool[np.ndarray, "p 2"]) -> np.ndarray:
     """About the middle, or a quarter from a singular edge, which gets there sooner."""
     shares = np.array([[1 / 3, 2 / 3], [0.19, 0.31], [0.69, 0.81]])
-    return _roundest(ends, shares[at_edge @ [1, 2]])
+    return _roundest(ends, shares[at_edge[:, 0] + 2 * at_edge[:, 1]])
 
 
 def _split(parts: Parts, axis: np.ndarray, cut: np.ndarray) -> Parts:

@@ -48,7 +48,9 @@ class Patches(NamedTuple):
     size: Float[np.ndarray, "p k"]
     least: Float[np.ndarray, "p k"]
     vanishes: Bool[np.ndarray, "p k"]
-    suspects: Float[np.ndarray, "p 2 2"]  # Two samples that its parts must not overlook.
+    suspects: Float[
+        np.ndarray, "p 2 2"
+    ]  # Two samples that its parts must not overlook.
     at_suspects: Inexact[np.ndarray, "p 2 k"]
     advice: Advice
 
@@ -112,13 +114,16 @@ def _advice(
 ) -> Advice:
     rough = found.slow | (excess > 0.8)[:, None]
     clear = found.need.min(1) > np.maximum(_CLEAR, found.need.max(1) / _ALIKE)
-    lines = [np.take_along_axis(grid[1 - k].nodes, found.lines[:, k], 1) for k in (0, 1)]
+    lines = [
+        np.take_along_axis(grid[1 - k].nodes, found.lines[:, k], 1) for k in (0, 1)
+    ]
     return Advice(
         axis,
         both=(clear & ~(rough & found.aligned).any(1)) | (excess > _UNSEEN),
         rough=rough,
         diffuse=rough & ~found.local,
-        at_edge=rough[..., None] & (found.peak[..., None] == [0, grid.x.nodes.shape[1] - 1]),
+        at_edge=rough[..., None]
+        & (found.peak[..., None] == [0, grid.x.nodes.shape[1] - 1]),
         lines=np.stack(lines, 1),
         aligned=found.aligned,
     )
@@ -143,7 +148,11 @@ def examine(
 ) -> Patches:
     """Sample the boxes, interpolate, and compare at the probes."""
     grid, windows, margins, samples = sample_patches(sample, boxes, jumps, degree)
-    dtype, eps, each = samples.dtype, float(np.finfo(samples.dtype).eps), np.arange(len(boxes))
+    dtype, eps, each = (
+        samples.dtype,
+        float(np.finfo(samples.dtype).eps),
+        np.arange(len(boxes)),
+    )
     samples = samples.astype(np.result_type(dtype, float), copy=False)
     table, probed = grid.split(samples)
     coeffs, errors = grid.interpolate(table, probed)
@@ -154,8 +163,13 @@ def examine(
     allowed = tolerance.allowed(np.maximum(scale, size.max(1))[:, None], least)
     weights = 1 / np.maximum(allowed, np.maximum(1e-30 * size, np.finfo(float).tiny))
 
-    both_axes = zip(_spectrum(coeffs.mT, weights), _spectrum(coeffs, weights), strict=True)
-    found, measured = _Spectrum(*(np.stack(pair, 1) for pair in both_axes)), errors.max(2)
+    both_axes = zip(
+        _spectrum(coeffs.mT, weights), _spectrum(coeffs, weights), strict=True
+    )
+    found, measured = (
+        _Spectrum(*(np.stack(pair, 1) for pair in both_axes)),
+        errors.max(2),
+    )
     excess = np.nan_to_num(measured / found.tail.max(1).T)
     # If the last terms are only rounding, it helps to cut the axis along which f varies.
     slopes = abs(np.stack([coeffs[..., 1:3, 0], coeffs[..., 0, 1:3]], 2)).sum(3)
@@ -164,17 +178,27 @@ def examine(
     advice = _advice(grid, axis, found, excess[output, each])
     safety = np.clip(2.5 * excess, LEAST_SAFETY, _MOST_SAFETY)
 
+    pointed = (advice.rough & found.local).any(1)
+    pointed |= found.local.all(1) & (excess[output, each] > 0.4)
+
     node, line, side = found.peak[each, axis], found.lines[each, axis, 0], degree + 1
     node = np.where(axis, line * side + node, node * side + line)
-    suspects = each[:, None], np.stack([node, side**2 + errors[output, each].argmax(1)], 1)
+    suspects = (
+        each[:, None],
+        np.stack([node, side**2 + errors[output, each].argmax(1)], 1),
+    )
     return Patches(
         boxes,
         jumps,
         windows,
         margins,
-        (advice.rough.any(1) | (excess[output, each] > 0.4)) & found.local.all(1),
+        pointed,
         coeffs.swapaxes(0, 1).astype(dtype),
-        *(a.T for a in (measured, safety, size, least, vanishes)),
+        measured.T,
+        safety.T,
+        size.T,
+        least.T,
+        vanishes.T,
         np.stack([z[suspects] for z in grid.points()], 2),
         np.moveaxis(samples[:, *suspects], 0, 2),
         advice,

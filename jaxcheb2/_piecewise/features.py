@@ -16,7 +16,9 @@ from .layout import Boxes
 # Noise is what a polynomial leaves unexplained along short walks. Their steps are
 # irregular, since the rounding errors of evenly spaced numbers are regular too.
 _WALK = np.cumsum(1 + (5 * np.arange(12) ** 2 % 23) % 7)
-_UNEXPLAINED = np.linalg.qr(chebvander(2 * _WALK / _WALK[-1] - 1, 5), "complete").Q[:, 6:]
+_UNEXPLAINED = np.linalg.qr(chebvander(2 * _WALK / _WALK[-1] - 1, 5), "complete").Q[
+    :, 6:
+]
 _STARTS = np.array([[0.09, 0.43], [0.27, 0.86], [0.58, 0.12], [0.83, 0.66]])
 # The search for a kink has this many points a line. It must stand out for so many steps.
 _ZOOM, _CONFIRMATIONS = 33, 3
@@ -31,7 +33,9 @@ def noise(
     """
     widths, gaps = np.diff(windows)[..., 0], spacing(windows)
     steps = widths * np.where(coarse, 2.0**-13, 2.0**-24)[:, None]
-    steps = (2 * np.floor(steps / gaps / 2) + 1) * gaps * (widths > 8 * _WALK[-1] * gaps)
+    steps = (
+        (2 * np.floor(steps / gaps / 2) + 1) * gaps * (widths > 8 * _WALK[-1] * gaps)
+    )
     starts = windows[:, None, :, 0] + widths[:, None] * _STARTS
     starts = rounded(np.floor(starts / gaps[:, None]) * gaps[:, None])
     starts = np.maximum(starts, windows[:, None, :, 0])
@@ -101,7 +105,10 @@ def kinks(
 
 
 def _place(
-    x: Float[np.ndarray, "p zoom"], values: np.ndarray, at: np.ndarray, finest: np.ndarray
+    x: Float[np.ndarray, "p zoom"],
+    values: np.ndarray,
+    at: np.ndarray,
+    finest: np.ndarray,
 ) -> Float[np.ndarray, " p"]:
     """A kink's centre of curvature, near `at`, or the first float beyond a jump."""
     each = np.arange(len(x))[:, None]

@@ -7,8 +7,8 @@ As for one series, derivatives follow the mathematics, and the code is chosen af
 import functools
 import math
 import operator
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from jaxtyping import Array, Float, Int
 from numpy.polynomial import chebyshev
 
 from .._compile import promoting
-from .._kernels.basis import einsum, recurrence, vandermonde
+from .._kernels.basis import einsum, vandermonde
 from .._kernels.blocks import (
     THREADED_BLOCK,
     WIDE_TABLE,
@@ -34,7 +34,15 @@ from .._kernels.sharding import varying_alike
 from .._ladder import resize
 from .lookup import take
 
-Orders = tuple[int, int]
+Frames = Float[Array, "patches 4 lanes"]
+
+
+class Form(NamedTuple):
+    """The static settings of an evaluation."""
+
+    orders: tuple[int, int]  # Of the derivative.
+    clip: bool  # Whether points beyond a patch, and NaN, are taken to its edge.
+
 
 _values_p = Primitive("patch_values")
 _moments_p = Primitive("patch_moments")
@@ -44,26 +52,40 @@ _LANES = 4
 _MOST_UNROLLED, _CPU_TABLE = 576, 2**16
 
 
+def frames(boxes: Float[np.ndarray, "p 2 2"]) -> Float[np.ndarray, "p 4 lanes"]:
+    """Each box's first x and y, and the factors that make its sides 2, in every lane."""
+    widths = np.diff(boxes.astype(float))[..., 0]
+    widths[abs(widths) < 4 * np.finfo(boxes.dtype).tiny] = np.inf
+    both = np.concatenate([boxes[..., 0], (2 / widths).astype(boxes.dtype)], 1)
+    return both[..., None].repeat(_LANES, 2)
+
+
 def values(
     table: Float[Array, "rows n m"],
+    frames: Frames,
     row: Int[Array, "*#points"],
-    u: Float[Array, "*#points"],
-    v: Float[Array, "*#points"],
+    x: Float[Array, "*#points"],
+    y: Float[Array, "*#points"],
+    clip: bool,
 ) -> Float[Array, "*points"]:
-    """The series `table[row]` at (u, v). The last three have one rank."""
-    return _values_p.bind(*varying_alike(table, row, u, v), orders=(0, 0))
-
-
-def _derivative(f: Any, z: Array, order: int) -> Any:
-    if not order:
-        return f(z)
-    return _derivative(lambda z: jax.jvp(f, (z,), (jnp.ones_like(z),))[1], z, order - 1)
+    """The series `table[row]` at (x, y), which all have one rank. The frames repeat."""
+    return _values_p.bind(
+        *varying_alike(table, frames, row, x, y), form=Form((0, 0), clip)
+    )
 
 
 def _dot(left: Sequence[Array], right: Sequence[Array]) -> Array:
-    """Σ left[i] right[i], with the first terms, usually the largest, added last."""
+    """Σ left[i] right[i], with the first term, usually the largest, added last."""
     products = [a * b for a, b in zip(left, right, strict=True)]
-    return functools.reduce(operator.add, products[::-1])
+    return functools.reduce(operator.add, [*products[1:], products[0]])
+
+
+def _doubling(u: Array, size: int) -> list[Array]:
+    """T_k(u) by T_{i+j} = 2 T_i T_j - T_{i-j}, in fewer dependent steps."""
+    terms = [jnp.ones_like(u), u]
+    for k in range(2, size):
+        terms.append(2 * terms[k // 2] * terms[k - k // 2] - terms[k % 2])
+    return terms[:size]
 
 
 def _in_lanes(v: Float[Array, "p 1"], groups: int) -> list[Float[Array, "p lanes"]]:
@@ -71,43 +93,84 @@ def _in_lanes(v: Float[Array, "p 1"], groups: int) -> list[Float[Array, "p lanes
     powers = np.stack(
         [np.pad(chebyshev.cheb2poly(c), (0, 4 - k)) for k, c in enumerate(np.eye(5))]
     )
-    horner = lambda rows: functools.reduce(
-        lambda total, c: total * v + c[None], rows.T[::-1].astype(v.dtype), 0 * v
-    )
+
+    def horner(rows: np.ndarray) -> Array:
+        top, *rest = rows.T[::-1, None].astype(v.dtype)
+        return functools.reduce(lambda total, c: total * v + c, rest, top)
+
     terms = [horner(powers[:0:-1]), horner(powers[:4, :4])]
-    twice = 2 * recurrence(v, _LANES + 1)[-1]
+    twice = 2 * _doubling(v, _LANES + 1)[-1]
     while len(terms) <= groups:
         terms.append(twice * terms[-1] - terms[-2])
     return terms[1:]
 
 
-def _unrolled(orders: Orders, table: Array, u: Array, v: Array, row: Array) -> Array:
-    """Four neighbouring terms at a time. XLA makes each such gather one vector load,
-    if the sum over the four is kept out of the loop. That is twice as fast as single
-    terms, and the sum in the same loop would be thirty times as slow."""
+def _basis(
+    terms: Callable[[Array], Any],
+    form: Form,
+    axis: int,
+    frame: Callable[[int], Array],
+    z: Array,
+) -> Any:
+    """`terms` of the unit coordinate, differentiated in z as `form` says."""
+    stretch = frame(2 + axis)
+    u = (z - frame(axis)) * stretch - 1
+    if form.clip:
+        u = jnp.where(u > -1, jnp.where(u < 1, u, 1), -1)
+    for _ in range(form.orders[axis]):
+        terms = lambda u, f=terms: jax.jvp(f, (u,), (stretch,))[1]
+    return terms(u)
+
+
+def _patch(table: Any, frames: Frames, row: Array) -> Array:
+    return (
+        row
+        if table.shape[0] == len(frames)
+        else jax.lax.rem(row, np.int32(len(frames)))
+    )
+
+
+def _unrolled(
+    form: Form, table: Array, frames: Frames, x: Array, y: Array, row: Array
+) -> Array:
+    """Four neighbouring terms at a time, in one loop that has nothing but vectors.
+
+    XLA makes each gather of four one load, which is twice as fast as single terms. But
+    the sum over the four must stay out of that loop, or it is thirty times as slow.
+    """
     rows, n, m = table.shape
     groups = -(-m // _LANES)
     table = resize(table, (groups * _LANES - 1,)).reshape(rows, n * groups, _LANES)
 
-    def sums(table: Array, u: Array, v: Array, row: Array) -> Float[Array, "p lanes"]:
-        across = _derivative(lambda u: recurrence(u, n), u[:, None], orders[0])
-        along = _derivative(lambda v: _in_lanes(v, groups), v[:, None], orders[1])
+    def sums(
+        table: Array, frames: Frames, x: Array, y: Array, row: Array, patch: Array
+    ) -> Array:
+        frame = lambda k: take(frames[:, k], patch)
+        across = _basis(lambda u: _doubling(u, n), form, 0, frame, x[:, None])
+        along = _basis(lambda v: _in_lanes(v, groups), form, 1, frame, y[:, None])
         column = lambda j: [take(table[:, i * groups + j], row) for i in range(n)]
         return _dot(along, [_dot(across, column(j)) for j in range(groups)])
 
-    lanes = jnp.unstack(isolated(sums, table, u, v, row), axis=1)
-    return functools.reduce(operator.add, lanes[::-1])
+    lanes = isolated(sums, table, frames, x, y, row, _patch(table, frames, row))
+    return functools.reduce(operator.add, jnp.unstack(lanes, axis=1)[::-1])
 
 
-def _bases(shape: Sequence[int], orders: Orders, u: Array, v: Array) -> list[Array]:
+def _tables(
+    form: Form, table: Any, frames: Frames, x: Array, y: Array, row: Array
+) -> list[Array]:
+    frame = lambda k: take(frames[:, k, 0], _patch(table, frames, row))
     return [
-        _derivative(functools.partial(vandermonde, size=size), z, order)
-        for size, z, order in zip(shape[1:], (u, v), orders, strict=True)
+        _basis(functools.partial(vandermonde, size=size), form, axis, frame, z)
+        for axis, (size, z) in enumerate(zip(table.shape[1:], (x, y), strict=True))
     ]
 
 
-def _gathered(orders: Orders, table: Array, u: Array, v: Array, row: Array) -> Array:
-    return einsum("pij,ip,jp->p", take(table, row), *_bases(table.shape, orders, u, v))
+def _gathered(
+    form: Form, table: Array, frames: Frames, x: Array, y: Array, row: Array
+) -> Array:
+    return einsum(
+        "pij,ip,jp->p", take(table, row), *_tables(form, table, frames, x, y, row)
+    )
 
 
 def _block(shape: Sequence[int], cpu: bool) -> int:
@@ -119,93 +182,91 @@ def _flat(*arrays: Array) -> list[Array]:
 
 
 def _values(
-    table: Array, row: Array, u: Array, v: Array, *, orders: Orders, cpu: bool
+    table: Array,
+    frames: Frames,
+    row: Array,
+    x: Array,
+    y: Array,
+    *,
+    form: Form,
+    cpu: bool,
 ) -> Array:
-    shape, points = jnp.broadcast_shapes(row.shape, u.shape, v.shape), _flat(u, v, row)
+    shape, points = jnp.broadcast_shapes(row.shape, x.shape, y.shape), _flat(x, y, row)
     if not (count := nominal(points[0].size)):
         return jnp.zeros(shape, table.dtype)
     if cpu and count >= MANY_POINTS and math.prod(table.shape[1:]) <= _MOST_UNROLLED:
         method, block = _unrolled, THREADED_BLOCK
     else:
         method, block = _gathered, _block(table.shape, cpu)
-    f = lambda *block: method(orders, table, *block)[None]
+    f = lambda *block: method(form, table, frames, *block)[None]
     return map_blocks(f, 1, block, *points).reshape(shape)
 
 
 def _moments(
-    weights: Array,
-    row: Array,
-    u: Array,
-    v: Array,
-    *,
-    shape: tuple[int, ...],
-    orders: Orders,
-    cpu: bool,
+    weights: Array, frames: Frames, *where: Array, shape: Any, form: Form, cpu: bool
 ) -> Array:
     def add(
-        total: Array, fresh: Array, w: Array, row: Array, u: Array, v: Array
-    ) -> Any:
-        across, along = _bases(shape, orders, u, v)
+        total: Array, fresh: Array, w: Array, row: Array, x: Array, y: Array
+    ) -> Array:
+        across, along = _tables(form, total, frames, x, y, row)
         across = across * jnp.where(fresh, w, 0)[None]
         terms = across.T[:, :, None] * along.T[:, None, :]
         return total.at[row].add(terms, mode="promise_in_bounds")
 
-    zero, points = jnp.zeros(shape, weights.dtype), _flat(weights, row, u, v)
+    zero, points = jnp.zeros(shape, weights.dtype), _flat(weights, *where)
     if not nominal(points[0].size):
         return zero
     return fold_blocks(add, zero, _block(shape, cpu), *points).sum(0)
 
 
-def _like_values(table: Array, row: Array, u: Array, v: Array, **_: Any) -> Array:
-    return table.sum() + row.astype(u.dtype) + u + v
-
-
-def _like_moments(
-    weights: Array, *_: Array, shape: tuple[int, ...], **__: Any
+def _like_values(
+    table: Array, _: Frames, row: Array, x: Array, y: Array, **__: Any
 ) -> Array:
+    return table.sum() + row.astype(x.dtype) + x + y
+
+
+def _like_moments(weights: Array, *_: Array, shape: Any, **__: Any) -> Array:
     return weights.sum() + jnp.zeros(shape, weights.dtype)
 
 
-def _moved(tangents: Sequence[Any], orders: Orders) -> list[tuple[Array, Orders]]:
-    """The tangent of each coordinate that has one, with the orders that it needs."""
-    higher = (orders[0] + 1, orders[1]), (orders[0], orders[1] + 1)
-    pairs = zip(tangents[2:], higher, strict=True)
+def _moved(tangents: Sequence[Any], form: Form) -> list[tuple[Array, Form]]:
+    """The tangent of each coordinate that has one, with the derivative that it needs."""
+    i, j = form.orders
+    higher = form._replace(orders=(i + 1, j)), form._replace(orders=(i, j + 1))
+    pairs = zip(tangents[3:], higher, strict=True)
     return [pair for pair in pairs if not isinstance(pair[0], ad.Zero)]
 
 
 @promoting
-def _values_jvp(primals: Any, tangents: Any, *, orders: Orders) -> tuple[Array, Array]:
-    terms = [
-        _values_p.bind(*primals, orders=higher) * move
-        for move, higher in _moved(tangents, orders)
-    ]
+def _values_jvp(primals: Any, tangents: Any, *, form: Form) -> tuple[Array, Array]:
+    at = lambda table, form: _values_p.bind(table, *primals[1:], form=form)
+    terms = [at(primals[0], higher) * move for move, higher in _moved(tangents, form)]
     if not isinstance(tangents[0], ad.Zero):
-        terms.append(_values_p.bind(tangents[0], *primals[1:], orders=orders))
-    return _values_p.bind(*primals, orders=orders), sum(terms[1:], start=terms[0])
+        terms.append(at(tangents[0], form))
+    return at(primals[0], form), sum(terms[1:], start=terms[0])
 
 
 @promoting
 def _moments_jvp(
-    primals: Any, tangents: Any, *, shape: tuple[int, ...], orders: Orders
+    primals: Any, tangents: Any, *, shape: Any, form: Form
 ) -> tuple[Array, Array]:
-    weights, *where = primals
-    sums = lambda w, orders: _moments_p.bind(w, *where, shape=shape, orders=orders)
-    terms = [sums(weights * move, higher) for move, higher in _moved(tangents, orders)]
+    sums = lambda w, form: _moments_p.bind(w, *primals[1:], shape=shape, form=form)
+    terms = [sums(primals[0] * move, higher) for move, higher in _moved(tangents, form)]
     if not isinstance(tangents[0], ad.Zero):
-        terms.append(sums(tangents[0], orders))
-    return sums(weights, orders), sum(terms[1:], start=terms[0])
+        terms.append(sums(tangents[0], form))
+    return sums(primals[0], form), sum(terms[1:], start=terms[0])
 
 
-def _values_transpose(cotangent: Any, table: Any, *where: Array, orders: Orders) -> Any:
+def _values_transpose(cotangent: Any, table: Any, *where: Array, form: Form) -> Any:
     weights, shape = ad.instantiate_zeros(cotangent), table.aval.shape
-    return [_moments_p.bind(weights, *where, shape=shape, orders=orders), *[None] * 3]
+    return [_moments_p.bind(weights, *where, shape=shape, form=form), *[None] * 4]
 
 
 def _moments_transpose(
-    cotangent: Any, _: Any, *where: Array, shape: Any, orders: Orders
+    cotangent: Any, _: Any, *where: Array, shape: Any, form: Form
 ) -> Any:
     table = ad.instantiate_zeros(cotangent)
-    return [_values_p.bind(table, *where, orders=orders), *[None] * 3]
+    return [_values_p.bind(table, *where, form=form), *[None] * 4]
 
 
 def _in_stack(row: Array, count: int, rows: int) -> Array:
@@ -214,25 +275,24 @@ def _in_stack(row: Array, count: int, rows: int) -> Array:
     return row + jax.lax.expand_dims(first, range(1, row.ndim))
 
 
-def _values_batch(arrays: Any, axes: Any, *, orders: Orders) -> tuple[Array, int]:
-    tables, row, u, v = to_front(arrays, axes)
+def _values_batch(arrays: Any, axes: Any, *, form: Form) -> tuple[Array, int]:
+    tables, frames, row, x, y = to_front(arrays, axes)
     if axes[0] is not None:
         row = _in_stack(row, *tables.shape[:2])
     table = tables.reshape(-1, *tables.shape[2:])
-    return _values_p.bind(*varying_alike(table, row, u, v), orders=orders), 0
+    return _values_p.bind(*varying_alike(table, frames[0], row, x, y), form=form), 0
 
 
 def _moments_batch(
-    arrays: Any, axes: Any, *, shape: tuple[int, ...], orders: Orders
+    arrays: Any, axes: Any, *, shape: Any, form: Form
 ) -> tuple[Array, int]:
-    weights, row, u, v = moved = to_front(arrays, axes)
+    weights, frames, row, x, y = moved = to_front(arrays, axes)
     (count,) = jnp.broadcast_shapes(*(a.shape[:1] for a in moved))
     weights = jnp.broadcast_to(weights, (count, *weights.shape[1:]))
-    where, stack = (
-        (_in_stack(row, count, shape[0]), u, v),
-        (count * shape[0], *shape[1:]),
+    where = frames[0], _in_stack(row, count, shape[0]), x, y
+    sums = _moments_p.bind(
+        weights, *where, shape=(count * shape[0], *shape[1:]), form=form
     )
-    sums = _moments_p.bind(weights, *where, shape=stack, orders=orders)
     return sums.reshape(count, *shape), 0
 
 
@@ -240,11 +300,11 @@ define(
     _values_p,
     _values,
     Rules(_like_values, _values_jvp, _values_transpose, _values_batch),
-    static=("orders",),
+    static=("form",),
 )
 define(
     _moments_p,
     _moments,
     Rules(_like_moments, _moments_jvp, _moments_transpose, _moments_batch),
-    static=("shape", "orders"),
+    static=("shape", "form"),
 )

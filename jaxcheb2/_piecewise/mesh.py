@@ -19,7 +19,7 @@ Indices = Int[np.ndarray, " c"]
 # The largest of a patch's errors is at most about this many σ of the noise behind it.
 _SIGMAS = 8
 # The search for a tip comes this near to the error at a cusp, as of √r.
-_TIP_SAFETY = 2.0
+_TIP_SAFETY = 2.5
 # Noise may exceed the tolerance this much, as its errors are much the same everywhere.
 _NOISE_ALLOWANCE = 2.6
 

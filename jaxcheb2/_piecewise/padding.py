@@ -25,11 +25,11 @@ def room_for(coeffs: Coeffs, *company: Any) -> int:
     return count_rung(count, coeffs.size // count)
 
 
-def pad(array: Any, room: int, axis: int, mode: Any = "constant") -> Any:
+def pad(array: Any, room: int, axis: int) -> Any:
     """On the host, with that many patches along `axis`."""
     widths = [(0, 0)] * array.ndim
     widths[axis] = 0, room - array.shape[axis]
-    return np.pad(np.asarray(array), widths, mode) if widths[axis][1] else array
+    return np.pad(np.asarray(array), widths) if widths[axis][1] else array
 
 
 def waiting(coeffs: Coeffs, room: int) -> Coeffs:

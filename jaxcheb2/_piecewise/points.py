@@ -28,7 +28,7 @@ from .._series.points import (
     require_inside,
 )
 from . import lookup
-from .kernel import values
+from .kernel import Frames, frames, values
 from .layout import Layout
 from .padding import Coeffs, pad, room_for, waiting
 
@@ -37,22 +37,17 @@ class _Map(NamedTuple):
     """What takes a point to its patch, and there to the unit square."""
 
     lookup: lookup.Lookup
-    first: Float[Array, "2 p"]  # The corner that goes to (-1, -1).
-    stretch: Float[Array, "2 p"]
+    frames: Frames
 
 
 def _map(layout: Layout, dtype: np.dtype, room: int) -> _Map:
     """For points of that type. With room to spare, it has standard shapes."""
-    boxes = pad(layout.boxes, room, 0, "edge").astype(dtype).T
-    widths = boxes[1].astype(float) - boxes[0]
-    widths[abs(widths) < 4 * np.finfo(dtype).tiny] = np.inf
     found = lookup.build(layout.boxes, dtype, room)
-    if room > len(layout.boxes):
-        nodes = 2 ** math.ceil(math.log2(max(len(found.cuts), 8 * room, 2**16)))
-        found = found._replace(
-            cuts=pad(found.cuts, nodes, 0), children=pad(found.children, 2 * nodes, 0)
-        )
-    parts: Any = found, boxes[0].copy(), (2 / widths).astype(dtype)
+    if room > len(layout.boxes) and (tree := found.tree):
+        nodes = 2 ** math.ceil(math.log2(max(len(tree.cuts), 8 * room, 2**16)))
+        cuts, children = pad(tree.cuts, nodes, 0), pad(tree.children, 2 * nodes, 0)
+        found = found._replace(tree=tree._replace(cuts=cuts, children=children))
+    parts: Any = found, frames(pad(layout.boxes, room, 0).astype(dtype))
     return _Map(*parts)
 
 
@@ -62,23 +57,12 @@ def _map_on_device(layout: Layout, dtype: np.dtype, room: int) -> _Map:
 
 
 def _coordinate(z: Array, ends: Array, mode: Mode) -> Array:
-    """Where to evaluate: always finite, and with its full derivative on the edge."""
+    """The kernel clips. Here derivatives are kept from where they must not flow."""
     if mode.outside == "extrapolate":
         return jnp.where(jnp.isfinite(z), z, ends[0])
-    nearest = jnp.clip(jnp.where(jnp.isnan(z), ends[0], z), ends.min(), ends.max())
-    return constant(nearest) + jnp.where(
-        contains(z, ends, mode.eps), z - constant(z), 0
-    )
-
-
-def _place(where: _Map, x: Array, y: Array) -> tuple[Array, Array, Array]:
-    patch = lookup.locate(where.lookup, *constant((x, y)))
-    take = lambda table: lookup.take(table, patch)
-    u, v = (
-        (z - take(where.first[k])) * take(where.stretch[k]) - 1
-        for k, z in enumerate((x, y))
-    )
-    return patch, u, v
+    if mode.outside == "clip":
+        return jnp.where(contains(z, ends, mode.eps), z, constant(z))
+    return z
 
 
 def _values(
@@ -88,29 +72,21 @@ def _values(
     coeffs, x, y, ends, dtype = in_one_precision(coeffs, x, y, ends, outside)
     x, y = jnp.broadcast_arrays(x, y)
     known = defined(x, ends[0], mode) & defined(y, ends[1], mode)
-    x, y = jnp.broadcast_arrays(
-        _coordinate(x, ends[0], mode), _coordinate(y, ends[1], mode)
-    )
-    patch, u, v = automatically(_place, like=x)(where, x, y)
+    x, y = _coordinate(x, ends[0], mode), _coordinate(y, ends[1], mode)
+    patch = automatically(lookup.locate, like=known)(where.lookup, *constant((x, y)))
 
     parts = (
         jnp.stack([coeffs.real, coeffs.imag]) if jnp.iscomplexobj(coeffs) else coeffs
     )
     *shape, count, n, m = parts.shape
-    first = count * np.arange(math.prod(shape), dtype=np.int32)
-    rank = len(shape) + x.ndim
-    row = (
-        first.reshape(
-            *shape,
-            *[1] * x.ndim,
-        )
-        if shape
-        else 0
+    first = count * np.arange(math.prod(shape), dtype=np.int32).reshape(
+        shape + [1] * x.ndim
     )
-    row, u, v = row + with_rank(patch, rank), with_rank(u, rank), with_rank(v, rank)
-    found = values(parts.reshape(-1, n, m), row, u, v)
-    found = jnp.where(with_rank(known, rank), found, np.nan)
-    return (jax.lax.complex(*found) if parts is not coeffs else found).astype(dtype)
+    patch, x, y, known = (with_rank(a, first.ndim) for a in (patch, x, y, known))
+    table, clip = parts.reshape(-1, n, m), outside != "extrapolate"
+    found = values(table, where.frames, first + patch, x, y, clip)
+    found = jnp.where(known, found, np.nan)
+    return (found if parts is coeffs else jax.lax.complex(*found)).astype(dtype)
 
 
 @functools.cache

@@ -76,7 +76,7 @@ def _eagerly(
     return coeffs.astype(samples.dtype).reshape(*shape, *coeffs.shape[1:])
 
 
-def _at(program: Program, x: np.ndarray, y: np.ndarray) -> Inexact[Array, "k p s"]:
+def _at(program: Program, x: Any, y: Any) -> Inexact[Array, "k p s"]:
     return program.at(x.ravel(), y.ravel()).reshape(-1, *x.shape)
 
 

@@ -85,11 +85,7 @@ class Piecewise(eqx.Module):
     def __init__(self, coeffs: Any, boxes: Any, *, outside: Outside = "nan") -> None:
         coeffs = as_array(coeffs, "coeffs")
         layout = boxes if isinstance(boxes, Layout) else read_layout(boxes)
-        if coeffs.shape[-3:-2] != (len(layout.boxes),) or 0 in coeffs.shape[-2:]:
-            raise ValueError(
-                f"coeffs must have shape (..., {len(layout.boxes)}, n + 1, m + 1), with "
-                f"a patch for each box, not {coeffs.shape}."
-            )
+        require_patches(coeffs, layout)
         layout.derived(_require_resolved, precision(coeffs))
         self.coeffs, self._layout = to_device(coeffs), layout
         self.outside = as_outside(outside)
@@ -291,7 +287,7 @@ class Piecewise(eqx.Module):
         return (self[i] for i in range(self.shape[0]))
 
     def __neg__(self) -> "Piecewise":
-        return self._map(operator.neg)
+        return self._map(Cheb2.__neg__)
 
     def __pos__(self) -> "Piecewise":
         return self
@@ -337,6 +333,15 @@ class Piecewise(eqx.Module):
     def __pow__(self, exponent: int) -> "Piecewise":
         k = as_exponent(exponent, "jc.piecewise(lambda x, y: s(x, y) ** a, s.domain)")
         return (1 / self if k < 0 else self)._map(lambda p: p ** abs(k))
+
+
+def require_patches(coeffs: Any, layout: Layout) -> None:
+    """Refuse coefficients that do not have a patch for each box."""
+    if coeffs.shape[-3:-2] != (len(layout.boxes),) or 0 in coeffs.shape[-2:]:
+        raise ValueError(
+            f"coeffs must have shape (..., {len(layout.boxes)}, n + 1, m + 1), with "
+            f"a patch for each box, not {coeffs.shape}."
+        )
 
 
 def _require_resolved(layout: Layout, dtype: np.dtype) -> None:

@@ -5,13 +5,12 @@ the domain, the patch that it was cut from, or a small neighbour. And the tip of
 lies between its probes, so that is searched for.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Inexact, Int
 from numpy.polynomial.chebyshev import chebvander
 
-from .._inputs import default_float
 from . import lookup
 from .cuts import Parts
 from .examine import Patches
@@ -21,7 +20,7 @@ from .layout import Boxes
 
 _CHUNK = 2**20
 # The search for a tip takes these steps, in x and in y, at each of these scales.
-_STEPS, _SCALES = np.array([-1.5, -0.5, 0.5, 1.5]), (1 / 2, 1 / 5, 1 / 14)
+_STEPS, _SCALES = np.array([-1.5, -0.5, 0.5, 1.5]), (2 / 3, 1 / 4, 1 / 11)
 # Two points just beyond each edge of the unit square, and the axis along that edge.
 _BEYOND = np.array([(a, b) for a in (-0.011, 1.009) for b in (0.23, 0.71)])
 _BEYOND, _ALONG = np.concatenate([_BEYOND, _BEYOND[:, ::-1]]), np.repeat([1, 0], 4)
@@ -35,7 +34,7 @@ class Witnesses(NamedTuple):
     reach: Float[np.ndarray, "w 2"]  # The sides of a patch that would see it too.
     owner: Int[np.ndarray, " w"]
 
-    def where(self, chosen: np.ndarray) -> "Witnesses":
+    def where(self, chosen: Any) -> "Witnesses":
         """Those rows."""
         return Witnesses(*(a[chosen] for a in self))
 
@@ -87,7 +86,8 @@ class Witnesses(NamedTuple):
 
 def owners(boxes: Boxes, points: Float[np.ndarray, "w 2"]) -> Int[np.ndarray, " w"]:
     """The box that holds each point."""
-    return lookup.locate_on_host(lookup.build(boxes, default_float()), *points.T)
+    found: Any = lookup.locate(lookup.build(boxes, np.dtype(float)), *points.T)
+    return found
 
 
 def beyond_edges(
@@ -106,16 +106,19 @@ def beyond_edges(
 def at_tips(
     sample: Sample, patches: Patches, chosen: Int[np.ndarray, " c"], allowed: np.ndarray
 ) -> Witnesses:
-    """For each of those patches, the worst point near its worst probe."""
+    """For each of those patches, the worst point near each of its two suspects."""
+    point, value = (a[chosen] for a in (patches.suspects, patches.at_suspects))
+    chosen, allowed = chosen.repeat(2), allowed.repeat(2, 0)
     low, high = np.moveaxis(patches.window[chosen], 2, 0)
     gaps, each = patches.coeffs.shape[-1] - 1, np.arange(len(chosen))
     steps = np.stack(np.meshgrid(_STEPS, _STEPS), 2).reshape(-1, 2) * np.pi / gaps
-    point = patches.suspects[chosen, 1]
     reach = np.diff(patches.box[chosen])[..., 0] / 4
-    best = Witnesses(point, patches.at_suspects[chosen, 1], reach, chosen)
+    best = Witnesses(point.reshape(-1, 2), value.reshape(allowed.shape), reach, chosen)
     for scale in _SCALES:
         # In the angle, the nodes are evenly spaced.
-        cosine = np.clip(np.nan_to_num(2 * (best.point - low) / (high - low) - 1), -1, 1)
+        cosine = np.clip(
+            np.nan_to_num(2 * (best.point - low) / (high - low) - 1), -1, 1
+        )
         shares = (np.cos(np.arccos(cosine) + scale * steps[:, None]) + 1) / 2
         points = np.clip(rounded(low + (high - low) * shares), low, high).reshape(-1, 2)
         again = best.where(np.tile(each, len(steps)))

@@ -222,10 +222,13 @@ def require_series(p: Any, kind: type[S] = Series) -> S:
     """Refuse anything but a series of that kind."""
     if not isinstance(p, kind):
         wanted = "Cheb2 or a Cheb1" if kind is Series else kind.__name__
-        raise TypeError(
-            f"Expected a {wanted}, not {type(p).__name__}. jc.approximate makes a "
-            "Cheb2, and its methods along and integral_over a Cheb1."
+        remedy = (
+            "Give jc.piecewise, or s.resample, a function that calls it instead. "
+            "jc.Cheb2(s.coeffs[k], s.boxes[k]) is patch k alone."
+            if hasattr(p, "boxes")
+            else "jc.approximate makes a Cheb2, and its methods along and integral_over a Cheb1."
         )
+        raise TypeError(f"Expected a {wanted}, not {type(p).__name__}. {remedy}")
     return p
 
 
@@ -314,7 +317,7 @@ def as_exponent(exponent: Any, otherwise: str) -> int:
             f"The exponent must be a static whole number, not {exponent!r}. "
             f"For others use {otherwise}."
         )
-    return int(exponent)
+    return int(float(exponent))
 
 
 def as_constant(value: Any, coeffs: Array) -> Inexact[Array, "..."]:
