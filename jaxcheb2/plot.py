@@ -136,14 +136,14 @@ def _as_displacements(v: Surface, arrows: np.ndarray, sides: np.ndarray) -> np.n
 def _samples(
     f: Callable[..., Any], p: Surface, degree: tuple[int, int]
 ) -> tuple[Any, ...]:
-    """x, y and f on a Chebyshev grid. For patches, where f may be NaN, of the first kind."""
+    """x, y and f on a Chebyshev grid: for patches, off the edges, where f may fail."""
     if isinstance(p, Cheb2):
         return *nodes(degree, _ends(p)), np.asarray(values_like(f, p, degree))
     x, y = (
         z[1::2].astype(precision(p.coeffs)).astype(float)
         for z in nodes((2 * degree[0], 2 * degree[1]), _ends(p))
     )
-    with Sampler(f, trace(f, _ends(p))) as sample:  # pyright: ignore[reportArgumentType]
+    with Sampler(f, trace(f, _ends(p)), lenient=True) as sample:  # pyright: ignore[reportArgumentType]
         values = sample.grid(x, y)
     require_outputs(values, p.shape)
     return x, y, np.where(np.isfinite(values), values, np.nan)
@@ -228,6 +228,8 @@ def patches(s: Piecewise, *, ax: Any = None, **style: Any) -> Any:
     outlines = PolyCollection(
         list(corners), facecolor="none", edgecolor="black", linewidth=0.4
     )
+    if "color" in style:  # Of the lines: matplotlib would fill the boxes with it too.
+        style["edgecolor"] = style.pop("color")
     outlines.set(**style)
     ax.add_collection(outlines)
     ax.set(xlim=sorted(s.domain[0]), ylim=sorted(s.domain[1]))

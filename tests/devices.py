@@ -42,8 +42,8 @@ def check(mesh, name, f, *arrays, eps_multiple=100):
     print("ok", name)
 
 
-def check_shard_map(mesh, x, y):
-    call, p = lambda p, x, y: p(x, y), random_series(0, domain=SQUARE)
+def check_shard_map(mesh, p, x, y):
+    call = lambda p, x, y: p(x, y)
     mapped = jax.shard_map(
         call, mesh=mesh, in_specs=(P(), P("i"), P("i")), out_specs=P("i")
     )
@@ -82,17 +82,29 @@ def main(kind, process=None, port=None):
     z, a = np.sin(x + y), np.linspace(0, 3, 64)
     wave = lambda a: lambda x, y: jnp.cos(a * x * y)
 
-    def evaluate(degree):
-        c = np.asarray(random_series(0, (degree, degree)).coeffs)
-        loss = lambda c, x, y: (jc.Cheb2(c)(x, y) ** 2).sum()
-        return lambda x, y: (jc.Cheb2(c)(x, y), jax.grad(loss, (0, 1))(c, x, y))
+    def with_gradients(make, coeffs):
+        c, loss = np.asarray(coeffs), lambda c, x, y: (make(c)(x, y) ** 2).sum()
+        return lambda x, y: (make(c)(x, y), jax.grad(loss, (0, 1))(c, x, y))
+
+    evaluate = lambda n: with_gradients(jc.Cheb2, random_series(0, (n, n)).coeffs)
+    s = jc.piecewise(lambda x, y: np.hypot(x - 0.3, y), rtol=1e-4)
+    check(
+        mesh,
+        "patches",
+        with_gradients(lambda c: jc.Piecewise(c, s.boxes), s.coeffs),
+        x,
+        y,
+    )
 
     if process is None:
         # Data on a corner of the domain take the fit through its QR.
         corner = lambda x, y, z: jc.fit(x, y, z, 4, ((-1, 7), (-1, 7)))(x, y)
         adaptive = lambda a: jc.approximate(wave(a), pad_to=30).integral()
         check(mesh, "evaluate", evaluate(60), x, y)
-        check_shard_map(mesh, x[:8000], y[:8000])
+        for p in random_series(0, domain=SQUARE), s:
+            check_shard_map(mesh, p, x[:8000], y[:8000])
+        sharded = jax.device_put((x, y), NamedSharding(mesh, P("i")))
+        close(s(*sharded), s(x, y), 10)
         check_outside_a_trace(mesh)
         check(mesh, "fit", corner, x, y, z, eps_multiple=1e4)
         check(mesh, "construct", jax.vmap(adaptive), a)

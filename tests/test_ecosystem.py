@@ -279,3 +279,38 @@ def test_leaf_files_take_the_domain_from_the_template(tmp_path):
         eqx.tree_deserialise_leaves(tmp_path / "p.eqx", jc.Cheb2.zeros((3, 2))).domain
         == SQUARE
     )
+
+
+@pytest.mark.slow
+def test_patches_are_exported_for_any_number_of_points():
+    s = jc.piecewise(lambda x, y: np.hypot(x - 0.3, y), rtol=1e-4)
+    points = jax.ShapeDtypeStruct(jax.export.symbolic_shape("n"), float)
+    both = jax.jit(jax.value_and_grad(lambda x, y: s(x, y).sum()))
+    data = jax.export.export(both)(points, points).serialize()
+    for count in 3, 20_001:
+        x = np.linspace(0.29, 0.31, count)
+        value, slope = jax.export.deserialize(data).call(x, 0 * x)
+        close(value, s(x, 0.0).sum(), 200)
+        close(slope, s.diff(x=1)(x, 0.0), 1e5)  # Rounding, over a patch's width.
+
+
+@pytest.mark.slow
+def test_patches_in_the_debugging_modes(dtype):
+    g = lambda a: lambda x, y: jnp.sqrt(x) * jnp.cos(a * y)
+
+    def use(s, a):
+        t = s.resample(g(a))
+        part = t.integral(((0.25, 1), (0, 0.5)))
+        return (2 * t - 1).diff(y=1)(0.25, 0.5) + part + t.mean() + 0 * t.norm()
+
+    exact = -np.sin(0.5) + 7 / 12 * np.sin(0.5) + 2 / 3 * np.sin(1)
+    with jax.numpy_dtype_promotion("strict"), jax.debug_nans(True):
+        s = jc.piecewise(g(1), ((0, 1), (0, 1)))
+        close(use(s, 1.0), exact, 1000)
+        close(jax.jit(jax.value_and_grad(use, 1))(s, dtype.type(1))[0], exact, 1000)
+        close(s.maximum().value, 1, 100)
+    with jax.disable_jit():
+        close(s(0.25, 0.0), 0.5, 100)
+    half = jax.tree.map(lambda a: a.astype(jnp.bfloat16), s)
+    close(half(0.25, 0.0).astype(np.float32), 0.5, 2**18)
+    close(half.integral(), 2 / 3 * np.sin(1), 2**17)

@@ -74,7 +74,16 @@ def test_a_failed_save_leaves_the_old_file(path, monkeypatch):
     assert list(path.parent.iterdir()) == [path]
 
 
-def test_damage_is_an_error_or_harmless(path):
+def patched():
+    """With a jump, a NaN edge and a descending axis, so that it uses every field."""
+    f = lambda x, y: np.sign(x - 0.3) + np.sin(y) / y
+    return jc.piecewise(f, ((1, -1), (0, 1)), rtol=1e-4, outside="clip"), f
+
+
+@pytest.mark.parametrize("kind", ["Cheb2", "Piecewise"])
+def test_damage_is_an_error_or_harmless(path, kind):
+    if kind == "Piecewise":
+        jc.save(path, patched()[0])
     whole, original = path.read_bytes(), jc.load(path)
     for i in range(0, len(whole), 7):
         path.write_bytes(whole[:i])
@@ -173,6 +182,53 @@ def test_a_series_of_one_variable(path, degree):
 def test_version_2_files_still_open():
     expected = jc.Cheb1([[1, 2, 0.1]], (3, -1), outside="raise")
     assert eqx.tree_equal(jc.load(DATA / "version2-cheb1.npz"), expected)
+
+
+def test_patches_come_back_whole(path):
+    s, f = patched()
+    for t in s, jc.Piecewise(np.complex64([[[[1j]], [[2]]]]), s.boxes):
+        jc.save(path, t)
+        assert jc.load(path) == t
+    jc.save(path, s)
+    close(jc.load(path).resample(f).coeffs, s.coeffs, 8)
+
+
+def test_patches_that_were_released_still_open():
+    s, f = jc.load(DATA / "version2-piecewise.npz"), patched()[1]
+    kept = pickle.loads((DATA / "piecewise.pickle").read_bytes())
+    assert kept["series"] == s and kept["report"].patches == 2
+    assert (s.domain, s.outside) == (((1, -1), (0, 1)), "clip")
+    close(s.resample(f)(np.array([0.2999, 0.3001]), 0.0), [0, 2], 1e-4 / 2**-52)
+
+
+def test_deep_patches_open_in_single_precision(path):
+    f = lambda x, y: np.sqrt(x) + np.sqrt(abs(y - 0.3))
+    jc.save(path, jc.piecewise(f, ((0, 1), (0, 1)), rtol=1e-7))
+    x, y = np.float32([[0, 1e-30, 0.5, 1], [0.31, 0, 0.2999, 1]])
+    with jax.enable_x64(False):
+        with pytest.warns(UserWarning, match="precision is lost"):
+            s = jc.load(path)
+        close(s(x, y), f(x, y), 16)
+        close(s.integral(), 2 / 3 * (1 + 0.3**1.5 + 0.7**1.5), 16)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"boxes": [[[1, 0.4], [0, 1]], [[0.3, -1], [0, 1]]]},
+        {"boxes": [[[1.0, -1], [0, 1]]]},
+        {"boxes": None},
+        {"domain": [[-1.0, 1], [0, 1]]},
+        {"windows": np.full((2, 2, 2), 7.0)},
+        {"tolerance": [np.nan, 0, 0]},
+        {"coeffs": np.ones((8, 8)), "shape": [8, 8]},
+    ],
+)
+def test_patches_that_do_not_fit_together(path, changes):
+    jc.save(path, patched()[0])
+    rewrite(path, **changes)
+    with pytest.raises(ValueError, match="damaged"):
+        jc.load(path)
 
 
 def test_pickles_and_leaf_files_of_the_first_release():

@@ -14,8 +14,13 @@ matplotlib.use("agg")
 P = random_series(0)
 
 
-@pytest.mark.parametrize("p", [P, jc.Cheb2([[0]])], ids=["random", "zero"])
-def test_each_plot_draws_on_the_axes_given_and_labels_them(p):
+@pytest.mark.parametrize("kind", ["random", "zero", "patches"])
+def test_each_plot_draws_on_the_axes_given_and_labels_them(kind):
+    p = P if kind == "random" else jc.Cheb2([[0]])
+    if kind == "patches":
+        p = jc.piecewise(
+            lambda x, y: np.hypot(x - 1, y / 50), ((0, 2), (90, 0)), rtol=1e-4
+        )
     plots = {
         jc.plot.surface: (p,),
         jc.plot.contour: (p,),
@@ -28,6 +33,21 @@ def test_each_plot_draws_on_the_axes_given_and_labels_them(p):
         assert plot(*args, ax=ax) is ax
         assert (ax.get_xlabel()[-1], ax.get_ylabel()[-1]) == ("x", "y")
         ax.figure.draw_without_rendering()
+
+
+def test_patches_and_their_error():
+    f = lambda x, y: x * np.log(x) + y
+    s = jc.piecewise(f, ((0, 1), (2, 0)), rtol=1e-4)
+    ax = jc.plot.patches(s, ax=Figure().add_subplot(), color="red", lw=2)
+    (outlines,) = ax.collections
+    corners = np.array([path.vertices[[0, 2]].T for path in outlines.get_paths()])
+    np.testing.assert_array_equal(corners, s.boxes)
+    assert outlines.get_edgecolor().tolist() == [[1, 0, 0, 1]]
+    assert not outlines.get_facecolor().size
+    ax = jc.plot.error(s, f, ax=Figure().add_subplot())
+    assert -7 < ax.collections[0].get_array().max() < np.log10(6e-4)
+    with pytest.raises(TypeError, match="Piecewise"):
+        jc.plot.patches(P)
 
 
 def test_x_runs_across():

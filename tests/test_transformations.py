@@ -18,6 +18,8 @@ wave = lambda t: lambda x, y: jnp.sin(t * x + y / 2)
 table = lambda t: wave(t)(XS[:, None], YS[None])
 line = lambda t: jc.Cheb2(jnp.array([[t / 4, 1], [0.3, 0]]), SKEW)
 box = lambda t: ((0.6, 1 + t), (t, 2))
+HALVES = [((0.5, 2), (3, 1)), ((0.5, 2), (1, -1))]
+patched = lambda p: jc.Piecewise(jc.stack([p, 1 - p / 2]).resize((3, 1)).resize(4).coeffs, HALVES)
 
 # Each takes a number t and a series p that depends on it.
 OPERATIONS = {
@@ -81,6 +83,33 @@ OPERATIONS = {
     "error_bound, coefficient_bounds": lambda t, p: (
         jc.error_bound(4, t, 1, t),
         jc.coefficient_bounds(3, t, 2)[2:],
+    ),
+    "Piecewise, s(x, y), s.grid": lambda t, p: (
+        patched(p)(1 + t, t),
+        patched(p).grid(t + XS / 2, YS),
+    ),
+    "s.resample": lambda t, p: patched(p).resample(
+        lambda x, y: abs(y - 1) * p(x, y) + t * x
+    ),
+    "s.diff, s.gradient, s.hessian, s.laplacian": lambda t, p: (
+        patched(p).diff(1, 1),
+        patched(p).hessian(),
+        patched(p).laplacian(),
+    ),
+    "s.integral, s.mean, s.norm, s.inner": lambda t, p: (
+        patched(p).integral(),
+        patched(p).integral(box(t)),
+        patched(p).mean(),
+        patched(p).norm(),
+        patched(p).inner(patched(p * p)),
+    ),
+    "s.minimum, s.maximum": lambda t, p: (
+        patched(p).minimum(),
+        patched(p).maximum().value,
+    ),
+    "arithmetic and s[i] on patches": lambda t, p: (
+        (t - patched(p) ** 2 * jnp.array([1, 1j]) / t)[1].imag,
+        patched(p) / (0 * patched(p) + t),
     ),
 }
 

@@ -100,8 +100,8 @@ def _failure(report: Report, coeffs: Array, options: Options) -> str:
     return (
         f"The series did not converge within {limit}={options.limit}{reached}. "
         f"If f is smooth, raise {limit}. If it has a kink, a jump or a singular edge, "
-        "use jc.piecewise, or loosen rtol. If it is noisy, or zero but for rounding, set "
-        "atol above the noise. full_output=True returns the best series instead."
+        "use jc.piecewise, or loosen rtol. If it is noisy, or zero but for rounding, "
+        "set atol above the noise. full_output=True returns the best series instead."
     )
 
 

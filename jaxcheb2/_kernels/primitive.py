@@ -1,4 +1,4 @@
-"""Make a kernel into a JAX primitive, whose code is chosen after all transformations."""
+"""A kernel as a JAX primitive, whose code is chosen after all transformations."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -42,7 +42,7 @@ def define(
     rules: Rules,
     static: tuple[str, ...],
 ) -> None:
-    """`kernel` gets the arrays, the `static` parameters, and whether it is for a `cpu`."""
+    """`kernel` gets the arrays, the `static` parameters, and `cpu`, a flag."""
 
     def abstract(*avals: Any, **params: Any) -> Any:
         like = functools.partial(rules.like, **params)

@@ -14,7 +14,7 @@ from .._sampling import BudgetError, Sampler, trace
 from .._series.domain import SQUARE, Outside, Rectangle, as_domain, as_outside, ends_of
 from .._show import show_fields
 from . import failure
-from .gaps import NotFiniteError
+from .gaps import sampling
 from .grids import rounded
 from .layout import Boxes, Layout
 from .mesh import Mesh
@@ -66,7 +66,7 @@ def _as_limit(value: int | None, name: str) -> int | None:
 
 
 def _marks(breaks: Any, ends: np.ndarray) -> list[Float[np.ndarray, " _"]]:
-    """The ends and breaks of each axis, ascending, and distinct once they are rounded."""
+    """The ends and breaks of each axis, ascending, and distinct even if rounded."""
     pair = ([], []) if breaks is None else breaks
     try:
         lists = [as_numbers(z, "breaks") for z in pair]
@@ -82,8 +82,8 @@ def _marks(breaks: Any, ends: np.ndarray) -> list[Float[np.ndarray, " _"]]:
         inside = (rounded(low) <= rounded(z)) & (rounded(z) <= rounded(high))
         if not inside.all():
             raise ValueError(
-                f"The break {name} = {z[~inside][0]} is not in [{low}, {high}]. Leave it "
-                "out, and check that breaks is (xs, ys)."
+                f"The break {name} = {z[~inside][0]} is not in [{low}, {high}]. Leave "
+                "it out, and check that breaks is (xs, ys)."
             )
         z = np.concatenate([[low, high], z])
         marks.append(z[np.unique(rounded(z), return_index=True)[1]])
@@ -222,18 +222,15 @@ def piecewise(
     marks = _marks(breaks, ends)
     boxes = _first_boxes(marks, options.max_patches)
     with (
-        Sampler(f, program, progress, options.max_samples) as sample,
-        np.errstate(all="ignore"),
+        Sampler(f, program, progress, options.max_samples, lenient=True) as sample,
+        sampling(f),
     ):
         try:
             mesh, end, shape = refine(sample, boxes, options)
-        except NotFiniteError as gap:
-            error = failure.not_finite(f, gap.args)
-            raise error from error.__cause__
         except BudgetError:
             raise ValueError(
-                f"max_samples={max_samples} is too few for even the first patches. Allow "
-                f"{600 * len(boxes) + 200:,} at least."
+                f"max_samples={max_samples} is too few for even the first patches. "
+                f"Allow {600 * len(boxes) + 200:,} at least."
             ) from None
         coeffs, layout = _series(mesh, ends, marks, shape)
         report = _report(mesh, end, layout.boxes, sample.count)

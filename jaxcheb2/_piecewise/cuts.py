@@ -32,7 +32,7 @@ def can_split(boxes: Boxes) -> Bool[np.ndarray, "p 2"]:
 def _roundest(ends: Intervals, shares: Intervals) -> Float[np.ndarray, " p"]:
     """The number with the fewest bits between those shares of each interval.
 
-    Such cuts are exact in either precision, soon hit 0 and 1, and suit the lookup table.
+    Such cuts are exact in either precision, soon hit 0 and 1, and suit the lookup.
     """
     low, high = (ends[:, :1] + np.diff(ends) * shares).T
     step = 2.0 ** np.floor(np.log2(np.diff(ends)[:, 0] * np.diff(shares)[:, 0]))

@@ -12,11 +12,11 @@ from .grids import Grid, crowding
 from .layout import Boxes
 from .tolerance import Tolerance, least_size
 
-# The true error over that at the probes is at most 1.01 if f is smooth, 3 on a kink, and
-# 10 on a cusp. Those exceed the last coefficients, which tells them apart. Empirical.
+# The true error over that between the nodes is 1 if f is smooth, up to 3 on a kink, and
+# 10 on a cusp. Those two exceed the last terms, which tells them apart. Empirical.
 LEAST_SAFETY, _MOST_SAFETY = 1.3, 4.0
 _TOP = 4  # The terms that show where, and how, f is rough.
-# Both axes are cut at once if each is this many tolerances short, and they are this alike.
+# Both axes are cut at once if each is this many tolerances short, and this alike.
 _CLEAR, _ALIKE = 30, 30
 # And if the probes' errors are this many times the last terms, which then say nothing.
 _UNSEEN = 20
@@ -41,6 +41,7 @@ class Patches(NamedTuple):
     jumps: Edges  # Where f jumps, so that the edge itself is not sampled.
     window: Boxes
     margins: Edges  # Where f is NaN, and a margin is still to be checked.
+    infinity: Float[np.ndarray, "p 2"]  # A point where f is infinite, or else NaN.
     pointed: Bool[np.ndarray, " p"]  # Whether a sharp point is still to be looked for.
     coeffs: Inexact[np.ndarray, "p k n n"]
     measured: Float[np.ndarray, "p k"]  # The largest error seen.
@@ -147,7 +148,9 @@ def examine(
     scale: Float[np.ndarray, " k"],
 ) -> Patches:
     """Sample the boxes, interpolate, and compare at the probes."""
-    grid, windows, margins, samples = sample_patches(sample, boxes, jumps, degree)
+    grid, windows, margins, infinity, samples = sample_patches(
+        sample, boxes, jumps, degree
+    )
     dtype, eps, each = (
         samples.dtype,
         float(np.finfo(samples.dtype).eps),
@@ -171,7 +174,7 @@ def examine(
         errors.max(2),
     )
     excess = np.nan_to_num(measured / found.tail.max(1).T)
-    # If the last terms are only rounding, it helps to cut the axis along which f varies.
+    # If the last terms are only rounding, cut the axis along which f varies.
     slopes = abs(np.stack([coeffs[..., 1:3, 0], coeffs[..., 0, 1:3]], 2)).sum(3)
     need = found.need + 16 * eps * (slopes * weights[..., None]).max(0)
     axis, output = _worse_axis(grid, windows, need), (measured * weights).argmax(0)
@@ -192,6 +195,7 @@ def examine(
         jumps,
         windows,
         margins,
+        infinity,
         pointed,
         coeffs.swapaxes(0, 1).astype(dtype),
         measured.T,

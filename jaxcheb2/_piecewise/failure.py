@@ -1,13 +1,14 @@
 """What to tell a user whose f did not converge: the place, the cause and the remedy."""
 
 import math
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from numpy.polynomial.chebyshev import chebgrid2d
 
 from .._checks import USE_X64
 from .._inputs import default_float
+from .._kernels.interval import from_unit
+from .gaps import show_point
 from .mesh import Mesh, Stuck
 from .refine import End, pole
 
@@ -18,23 +19,21 @@ def _above(value: float) -> str:
     return f"{next(k * unit for k in (1, 2, 5, 10) if k * unit >= value):.0e}"
 
 
-def _place(point: Any) -> str:
-    return f"(x, y) = ({point[0]:.9g}, {point[1]:.9g})"
+def _worst_point(mesh: Mesh, patch: int, end: End) -> np.ndarray:
+    """The worst probe. At a pole, where f is infinite, or else the roughest node."""
+    a = mesh.patches
+    if end is not End.POLE:
+        return a.suspects[patch, 1]
+    return a.suspects[patch, 0] if np.isnan(a.infinity[patch, 0]) else a.infinity[patch]
 
 
-def not_finite(f: Callable[..., Any], point: Any) -> ValueError:
-    """The error for a region where f has no value. It tells of any exception of f's."""
-    error = ValueError(
-        f"f is not finite at {_place(point)}, nor next to it. Only an edge, a line or "
-        "a point can be stepped around. Shrink the domain to where f is defined, or "
-        "give f values there, as with jnp.where."
+def _nearest_zero(mesh: Mesh, patch: int) -> np.ndarray:
+    """Where an output that vanishes on the patch is smallest."""
+    a, u = mesh.patches, np.linspace(-1, 1, 201)
+    sizes = abs(chebgrid2d(u, u, a.coeffs[patch, a.vanishes[patch].argmax()]))
+    return from_unit(
+        u[list(np.unravel_index(sizes.argmin(), sizes.shape))], a.box[patch]
     )
-    try:
-        with np.errstate(all="ignore"):
-            f(*map(np.float64, point))
-    except Exception as cause:
-        error.__cause__ = cause
-    return error
 
 
 def _out_of_room(mesh: Mesh, end: End, patch: int, place: str) -> str:
@@ -70,7 +69,7 @@ def explain(mesh: Mesh, end: End) -> str:
     """The message of a `ConvergenceError`."""
     a, shortfall = mesh.patches, mesh.shortfall()
     patch = int(shortfall.argmax()) if end is not End.POLE else pole(mesh) or 0
-    place, stuck = _place(a.suspects[patch, 1]), mesh.stuck[patch]
+    place, stuck = show_point(_worst_point(mesh, patch, end)), mesh.stuck[patch]
     precise = f", or {USE_X64}" if default_float() == np.float32 else ""
     if end is End.POLE:
         return (
@@ -78,7 +77,8 @@ def explain(mesh: Mesh, end: End) -> str:
             f"{default_float()}. Keep the domain clear of the pole, or multiply it "
             f"out{precise}."
         )
-    if mesh.tolerance.atol == 0 and a.vanishes[patch].any():
+    if mesh.tolerance.atol == 0 and (zeros := a.vanishes.any(1)).any():
+        place = show_point(_nearest_zero(mesh, int(zeros.argmax())))
         return (
             f"f reaches zero near {place}, where no relative error can be met. Pass "
             "atol, the size below which f need not be accurate."

@@ -20,7 +20,7 @@ _UNEXPLAINED = np.linalg.qr(chebvander(2 * _WALK / _WALK[-1] - 1, 5), "complete"
     :, 6:
 ]
 _STARTS = np.array([[0.09, 0.43], [0.27, 0.86], [0.58, 0.12], [0.83, 0.66]])
-# The search for a kink has this many points a line. It must stand out for so many steps.
+# The search for a kink has this many points a line. It must stand out so many times.
 _ZOOM, _CONFIRMATIONS = 33, 3
 
 

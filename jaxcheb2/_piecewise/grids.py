@@ -20,6 +20,14 @@ from .layout import Boxes
 
 Intervals = Float[np.ndarray, "p 2"]
 
+# A batch has at most about this many values. It bounds the memory in use.
+_BATCH = 2**20
+
+
+def batch_size(degree: int, outputs: int) -> int:
+    """How many patches to sample at once."""
+    return max(int(_BATCH / (1.5 * (degree + 1) ** 2 * max(outputs, 1))), 1)
+
 
 def rounded(z: Any) -> Float[np.ndarray, "..."]:
     """The nearest floats of JAX's precision, in double."""
@@ -30,6 +38,11 @@ def spacing(intervals: Float[np.ndarray, "*lead 2"]) -> Float[np.ndarray, "*lead
     """The widest gap between floats in each interval."""
     size = abs(intervals).max(-1).astype(default_float())
     return (size - np.nextafter(size, 0, dtype=size.dtype)).astype(float)
+
+
+def to_unit(z: Float[np.ndarray, "p k"], ends: Intervals) -> Float[np.ndarray, "p k"]:
+    """Measured from the first end, as the middle of a narrow patch may be no float."""
+    return (z - ends[:, :1]) * (2 / np.diff(ends)) - 1
 
 
 def hair(z: np.ndarray, width: np.ndarray) -> Float[np.ndarray, "..."]:
@@ -72,7 +85,7 @@ def _axis(ends: Intervals, windows: Intervals, degree: int, seed: float) -> Axis
     probes = -np.cos(np.pi * (gaps + 0.4 + 0.2 * ((gaps + 1) * seed % 1)) / degree)
     z = from_unit(np.concatenate([points(degree), [-1], probes, [1]]), windows[:, None])
     z = np.clip(rounded(z), windows[:, :1], windows[:, 1:])
-    u = (z - ends[:, :1]) * (2 / np.diff(ends)) - 1
+    u = to_unit(z, ends)
     digest = u @ np.sin(1 + np.arange(u.shape[1]) ** 2)
     _, first, kind = np.unique(digest, return_index=True, return_inverse=True)
     at_nodes, at_probes = np.split(u[first], [degree + 1], 1)

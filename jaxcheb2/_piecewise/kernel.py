@@ -53,7 +53,7 @@ _MOST_UNROLLED, _CPU_TABLE = 576, 2**16
 
 
 def frames(boxes: Float[np.ndarray, "p 2 2"]) -> Float[np.ndarray, "p 4 lanes"]:
-    """Each box's first x and y, and the factors that make its sides 2, in every lane."""
+    """Each box's first x and y and the factors that make its sides 2, in all lanes."""
     widths = np.diff(boxes.astype(float))[..., 0]
     widths[abs(widths) < 4 * np.finfo(boxes.dtype).tiny] = np.inf
     both = np.concatenate([boxes[..., 0], (2 / widths).astype(boxes.dtype)], 1)
@@ -230,7 +230,7 @@ def _like_moments(weights: Array, *_: Array, shape: Any, **__: Any) -> Array:
 
 
 def _moved(tangents: Sequence[Any], form: Form) -> list[tuple[Array, Form]]:
-    """The tangent of each coordinate that has one, with the derivative that it needs."""
+    """The tangent of each coordinate that has one, and the derivative it needs."""
     i, j = form.orders
     higher = form._replace(orders=(i + 1, j)), form._replace(orders=(i, j + 1))
     pairs = zip(tangents[3:], higher, strict=True)

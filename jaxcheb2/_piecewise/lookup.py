@@ -2,8 +2,8 @@
 
 A uniform table settles most points at once, and a finer one, in each cell that several
 patches share, nearly all the rest. Under such a cell hangs a tree of cuts. It is
-balanced, at the price of cutting through patches, so its depth is the logarithm of their
-number, however often a corner was halved. A point on a cut belongs to the patch above.
+balanced, at the price of cutting through patches, so its depth is the logarithm of
+their number, however often a corner was halved. A point on a cut goes upwards.
 """
 
 from typing import Any, NamedTuple
@@ -101,7 +101,7 @@ def _cells_under(boxes: Boxes, scale: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 
 def _scale(boxes: Boxes) -> Float[np.ndarray, " 2"]:
-    """As fine as the table allows, unless long, thin boxes would fill too many cells."""
+    """As fine as the table allows, unless thin boxes would fill too many cells."""
     scale = 2.0 ** np.floor(_BITS - np.log2(np.ptp(boxes, (0, 2))))
     while True:
         _, spans = _cells_under(boxes, scale)
@@ -136,7 +136,7 @@ def _best_cuts(
 def _levels(
     boxes: Boxes, patches: np.ndarray, box: np.ndarray, node: np.ndarray, room: int
 ) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    """From pairs of a box and a cell that it meets: the codes and cuts of each level."""
+    """The codes and cuts of each level, from pairs of a box and a cell it meets."""
     places, ranks = np.unique(boxes, return_inverse=True)
     ranks, codes, cuts = ranks.reshape(boxes.shape), [], [np.full(room, np.inf)]
     while True:

@@ -10,8 +10,9 @@ from jaxtyping import Bool, Float, Int
 from . import features, gaps, witnesses
 from .cuts import can_split, divide
 from .examine import LEAST_SAFETY, Patches, examine
+from .grids import batch_size
 from .layout import Boxes
-from .tolerance import ROUNDINGS, Tolerance, most_rounding
+from .tolerance import ALLOWANCE, ROUNDINGS, Tolerance, most_rounding
 from .witnesses import Witnesses
 
 Indices = Int[np.ndarray, " c"]
@@ -20,14 +21,12 @@ Indices = Int[np.ndarray, " c"]
 _SIGMAS = 8
 # The search for a tip comes this near to the error at a cusp, as of √r.
 _TIP_SAFETY = 2.5
-# Noise may exceed the tolerance this much, as its errors are much the same everywhere.
-_NOISE_ALLOWANCE = 2.6
 
 
 class Stuck(enum.IntEnum):
     """Why splitting a patch would not help."""
 
-    NO, NOISE, ZERO, POINT = range(4)
+    NO, NOISE, POINT = range(3)
 
 
 def _rows(tree: Any, chosen: Any) -> Any:
@@ -49,17 +48,20 @@ class Mesh:
         limit: int,
     ) -> None:
         self.degree, self.tolerance, self.limit = degree, tolerance, limit
-        self._sample, self._eps, self._any_rounding = sample, eps, any_rounding
+        self._sample, self._eps = sample, eps
+        self._any_rounding = any_rounding  # Whether f's own will do, as by default.
         self.scanned = scan.largest()
         self.scale, self.count = self.scanned, len(boxes)
-        first = self._examine(boxes, np.zeros(boxes.shape, bool))
-        # Memory is not taken until it is written to.
-        self._all = jax.tree.map(
-            lambda a: np.zeros((limit, *a.shape[1:]), a.dtype), first
-        )
         self._stuck, self._watched = np.zeros(limit, int), np.zeros(limit, bool)
         self._witnesses = scan.where(np.s_[:0])
-        self._store(np.arange(self.count), first, scan)
+        step = batch_size(degree, len(self.scale))
+        for slots in np.split(np.arange(self.count), range(step, self.count, step)):
+            new = self._examine(boxes[slots], np.zeros((len(slots), 2, 2), bool))
+            if slots[0] == 0:  # Memory is not taken until it is written to.
+                room = lambda a: np.zeros((limit, *a.shape[1:]), a.dtype)
+                self._all: Patches = jax.tree.map(room, new)
+            self._store(slots, new)
+        self._hear(scan._replace(owner=witnesses.owners(boxes, scan.point)))
 
     @property
     def patches(self) -> Patches:
@@ -95,14 +97,12 @@ class Mesh:
         """Each patch's error over its tolerance, in its worst output."""
         chosen = np.s_[: self.count]
         allowed, noisy = self.allowed(chosen), np.flatnonzero(self.stuck == Stuck.NOISE)
-        allowed[noisy] = np.maximum(
-            _NOISE_ALLOWANCE * allowed[noisy], self.allowed(noisy, self.accepted)
-        )
+        allowed[noisy] = LEAST_SAFETY * self._noise_allowed(noisy)
         ratios = self.errors(chosen) / np.maximum(allowed, np.finfo(float).tiny)
         return np.minimum(ratios.max(1, initial=0), 1e300)
 
     def split(self, chosen: Indices) -> bool:
-        """Replace these by their parts, while there is room. Say whether anything moved."""
+        """Replace these by their parts, while there is room. Say if anything moved."""
         hopeless = self._mark_stuck(chosen)
         if not len(chosen := chosen[~hopeless]):
             return True
@@ -136,7 +136,8 @@ class Mesh:
         later = np.diff(parts.parent, prepend=-1) == 0
         slots = np.where(later, self.count + np.cumsum(later) - 1, chosen[parts.parent])
         self.count += int(later.sum())
-        self._store(slots, new, handed._replace(owner=slots[handed.owner]))
+        self._store(slots, new)
+        self._hear(handed._replace(owner=slots[handed.owner]))
         return True
 
     def _in_two(self, patch: int) -> bool:
@@ -150,30 +151,24 @@ class Mesh:
         a = self.patches
         waiting = a.margins & passing[:, None, None]
         for axis, side in np.argwhere(waiting.any(0)):
-            i, turn = np.flatnonzero(waiting[:, axis, side]), np.s_[:: 1 - 2 * axis]
-            errors = gaps.margin_errors(
-                lambda *z, turn=turn: self._sample(*z[turn]),
-                a.coeffs[i].mT if axis else a.coeffs[i],
-                a.box[i][:, turn],
-                a.window[i][:, turn],
-                side,
-                ROUNDINGS * self._eps * a.size[i],
-            )
+            i = np.flatnonzero(waiting[:, axis, side])
+            rounding = ROUNDINGS * self._eps * a.size[i]
+            errors = gaps.margin_errors(self._sample, _rows(a, i), axis, side, rounding)
             missed = self._note(i, errors, np.full(len(i), axis))
             a.margins[i, axis, side], a.advice.at_edge[missed, axis, side] = False, True
         return bool(waiting.any())
 
     def check_tips(self, passing: Bool[np.ndarray, " p"]) -> bool:
-        """Search those patches for sharp points. Say whether any might have had one."""
+        """Search those patches for sharp points. Say whether any was searched."""
         a = self.patches
-        if len(chosen := np.flatnonzero(a.pointed & passing)):
+        if len(chosen := np.flatnonzero(a.pointed & passing & (self.stuck == Stuck.NO))):
             self._hear(witnesses.at_tips(self._sample, a, chosen, self.allowed(chosen)))
             a.pointed[chosen] = False
             a.safety[chosen] = np.maximum(a.safety[chosen], _TIP_SAFETY)
         return bool(len(chosen))
 
     def check_neighbours(self) -> bool:
-        """Have new patches check their larger neighbours. Say whether there were any."""
+        """Have new patches check their larger neighbours. Say if there were any."""
         chosen = np.flatnonzero(~self._watched[: self.count])
         if len(chosen) and self.count > 1:
             points, reach, owner = witnesses.beyond_edges(self.patches.box, chosen)
@@ -187,7 +182,7 @@ class Mesh:
             self._sample, boxes, jumps, self.degree, self.tolerance, self.scale
         )
 
-    def _store(self, slots: Indices, new: Patches, heard: Witnesses) -> None:
+    def _store(self, slots: Indices, new: Patches) -> None:
         def put(rows: np.ndarray, fresh: np.ndarray) -> np.ndarray:
             rows = rows.astype(
                 np.result_type(rows, fresh), copy=False
@@ -198,11 +193,13 @@ class Mesh:
         self._all = jax.tree.map(put, self._all, new)
         self._stuck[slots], self._watched[slots] = Stuck.NO, False
         self.scale = np.maximum(self.scale, new.size.max(0))
-        self._hear(heard)
 
     def _hear(self, new: Witnesses) -> None:
         """Take on these witnesses, and note the errors that they show."""
         a, new = self._all, new.within(self._all.window)
+        if not (finite := np.isfinite(new.value).all(1)).all():
+            lost, new = new.where(~finite), new.where(finite)
+            gaps.require_isolated(self._sample, lost.point, a.window[lost.owner])
         self._witnesses = self._witnesses.joined(new)
         errors = new.errors(a.box, a.coeffs)
         news = np.flatnonzero((errors > a.measured[new.owner]).any(1))
@@ -219,36 +216,49 @@ class Mesh:
         unseen = (errors > np.maximum(3 * a.measured[chosen], floor)).any(1)
         missed = chosen[unseen]
         np.maximum.at(a.measured, chosen, errors)
-        a.advice.axis[missed], self._stuck[missed] = axis[unseen], Stuck.NO
+        a.advice.axis[missed] = axis[unseen]
+        self._stuck[chosen] = Stuck.NO  # It is judged again.
         for hint in a.advice.both, a.advice.rough, a.advice.diffuse, a.advice.at_edge:
             hint[missed] = False
         return missed
 
-    def _mark_stuck(self, chosen: Indices) -> Bool[np.ndarray, " c"]:
-        a, allowed = self._all, self.allowed(chosen)
-        axis, failing = a.advice.axis[chosen], self.errors(chosen) > allowed
+    def _noise(self, chosen: Indices) -> Float[np.ndarray, "c k"]:
+        """The standard deviation of f's noise, on those patches that look noisy."""
+        a, noise = self._all, np.zeros((len(chosen), len(self.scale)))
+        suspect = a.advice.diffuse[chosen, a.advice.axis[chosen]]
+        if len(i := chosen[suspect]):
+            variation = abs(a.coeffs[i]).sum((2, 3)) - abs(a.coeffs[i, :, 0, 0])
+            slight = (a.measured[i] < 1e-3 * variation).any(1)
+            noise[suspect] = features.noise(self._sample, a.window[i], slight)
+        return noise
+
+    def _is_noise(self, chosen: Indices) -> Bool[np.ndarray, "c k"]:
+        """Whether noise or rounding is all their error, and parts would be no use."""
+        a, allowed, noise = self._all, self.allowed(chosen), self._noise(chosen)
         measured, size = a.measured[chosen], a.size[chosen]
-        noise = np.zeros_like(measured)
-        if len(i := np.flatnonzero(a.advice.diffuse[chosen, axis])):
-            variation = (
-                abs(a.coeffs[chosen[i]]).reshape(*noise[i].shape, -1)[..., 1:].sum(2)
-            )
-            slight = (measured[i] < 1e-3 * variation).any(1)
-            noise[i] = features.noise(self._sample, a.window[chosen[i]], slight)
-        noisy = measured <= np.maximum(
-            _SIGMAS * noise, 2 * ROUNDINGS * self._eps * size
-        )
+        rounding = measured <= 2 * ROUNDINGS * self._eps * size
+        # Parts are tried if the patch only just fails, as it may have a kink as well.
+        settled = (measured <= self._noise_allowed(chosen)) | (noise > 0.7 * allowed)
+        noisy = rounding | (settled & (measured <= _SIGMAS * noise))
         # Where |f| varies widely, smaller patches have less of it in their rounding.
         even = allowed >= self.tolerance.allowed(self.scale, size) / 4
-        zero = a.vanishes[chosen] & (self.tolerance.atol == 0)
-        noisy &= even | zero | (measured > 100 * most_rounding(self._eps) * size)
-        noisy = (noisy | ~failing).all(1)
-        a.safety[chosen[noisy]] = np.where(failing, LEAST_SAFETY, a.safety[chosen])[
-            noisy
-        ]
-        point = ~can_split(a.box[chosen])[np.arange(len(chosen)), axis]
-        reasons = [Stuck.ZERO, Stuck.NOISE, Stuck.POINT]
-        self._stuck[chosen] = np.select(
-            [zero.any(1) & noisy, noisy, point], reasons, Stuck.NO
+        coarse = measured > 100 * most_rounding(self._eps) * size
+        return noisy & (
+            even | coarse | (a.vanishes[chosen] & (self.tolerance.atol == 0))
         )
-        return self._stuck[chosen] != Stuck.NO
+
+    def _noise_allowed(self, chosen: Indices) -> Float[np.ndarray, "c k"]:
+        """The noise that the probes may show."""
+        return np.maximum(
+            ALLOWANCE * self.allowed(chosen), self.allowed(chosen, self.accepted)
+        )
+
+    def _mark_stuck(self, chosen: Indices) -> Bool[np.ndarray, " c"]:
+        a, failing = self._all, self.errors(chosen) > self.allowed(chosen)
+        noisy = np.asarray((self._is_noise(chosen) | ~failing).all(1))
+        a.safety[chosen] = np.where(
+            noisy[:, None] & failing, LEAST_SAFETY, a.safety[chosen]
+        )
+        point = ~can_split(a.box[chosen])[np.arange(len(chosen)), a.advice.axis[chosen]]
+        self._stuck[chosen] = np.select([noisy, point], [Stuck.NOISE, Stuck.POINT])
+        return noisy | point

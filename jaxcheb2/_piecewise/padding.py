@@ -1,4 +1,4 @@
-"""Outside a trace, the number of patches is padded, so that series share compiled code."""
+"""Outside a trace, the number of patches is padded, so that series share their code."""
 
 import weakref
 from collections.abc import Callable

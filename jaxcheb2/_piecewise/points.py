@@ -9,9 +9,9 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Inexact
 
-from .._checks import in_trace, traced
+from .._checks import in_trace
 from .._compile import constant, kernel
 from .._inputs import default_float, precision, working_dtype
 from .._kernels.evaluation.mode import Mode, defined

@@ -7,23 +7,22 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._checks import MAX_ENTRIES
+from .._checks import MAX_ENTRIES, require_room
 from .._inputs import default_float
 from .._sampling import BudgetError, Sampler
-from .grids import rounded, spacing
+from .gaps import flattened
+from .grids import batch_size, rounded, spacing
 from .layout import Boxes
 from .mesh import Mesh, Stuck
 from .tolerance import Tolerance, default_rtol, require_resolvable
-from .witnesses import Witnesses, owners
+from .witnesses import Witnesses
 
 # The side of the first scan. With the probes it finds features a hundredth as wide.
-_SCAN = 66
+_SCAN, _OFFSETS = 66, np.array([[0.4142], [0.5774]])
 # Degrees are one less than a multiple of four, which evaluation takes together.
 _DEGREES = 7, 11, 15
 # By default an output may have this many coefficients, and all of them this many bytes.
 _DEFAULT_TERMS, _DEFAULT_BYTES = 2**23, 2**28
-# A generation has at most about this many values. It bounds the memory in use.
-_GENERATION = 2**20
 # A generation is the patches within this factor of the worst.
 _COHORT = 8
 # With this many patches, mostly smooth and far from done, a higher degree is cheaper.
@@ -48,18 +47,17 @@ class End(enum.Enum):
 
 def _scan(sample: Sampler, boxes: Boxes) -> tuple[Witnesses, tuple[int, ...]]:
     """f on an even grid that avoids edges and round numbers, and its output shape."""
+    require_room((_SCAN, _SCAN), sample.program.shape if sample.program else ())
     side = max(int(min(_SCAN, math.sqrt(sample.left / 8))), 2)
     low, widths = boxes.min((0, 2))[:, None], np.ptp(boxes, (0, 2))
-    x, y = rounded(
-        low + widths[:, None] * (np.arange(side) + [[0.4142], [0.5774]]) / side
-    )
+    x, y = rounded(low + widths[:, None] * (np.arange(side) + _OFFSETS) / side)
     values = sample.grid(x, y)
     points = np.stack([x.repeat(side), np.tile(y, side)], 1)
     reach = np.broadcast_to(widths / side, points.shape)
-    scan = Witnesses(
-        points, values.reshape(-1, side**2).T, reach, owners(boxes, points)
-    )
-    return scan, values.shape[:-2]
+    unowned = np.zeros(len(points), int)
+    return Witnesses(
+        points, values.reshape(-1, side**2).T, reach, unowned
+    ), values.shape[:-2]
 
 
 def _first_degree(tolerance: Tolerance, scale: np.ndarray) -> int:
@@ -73,7 +71,7 @@ def _first_degree(tolerance: Tolerance, scale: np.ndarray) -> int:
 
 
 def _limit(options: Options, degree: int, values: np.ndarray, count: int) -> int:
-    """The most patches there may be, if f has such values and they start from `count`."""
+    """The most patches there may be, for such values of f, starting from `count`."""
     terms, outputs = (degree + 1) ** 2, max(values.shape[1], 1)
     most = MAX_ENTRIES // (terms * outputs)
     usual = min(_DEFAULT_TERMS, _DEFAULT_BYTES // (outputs * values.itemsize)) // terms
@@ -97,21 +95,24 @@ def _worst(
         cohort = shortfall[failing] >= shortfall[failing].max(initial=0) / _COHORT
         # Each generation costs time in proportion to the mesh, so none is very small.
         wanted = max(cohort.sum(), (mesh.count - 1024) / 64)
-    most = min(wanted, room / 2, _GENERATION / cost / max(len(mesh.scale), 1))
+    most = min(wanted, room / 2, batch_size(mesh.degree, len(mesh.scale)) / 4)
     return failing[np.argsort(-shortfall[failing], kind="stable")[: max(int(most), 1)]]
 
 
 def pole(mesh: Mesh) -> int | None:
-    """A patch as narrow as floats allow, where |f| far exceeds all its other values."""
-    a = mesh.patches
+    """A patch where |f| far exceeds its other values, and is infinite or has no room.
+
+    Near 0 there is always room, but an edge where f has no value stands in for that.
+    """
+    a, eps = mesh.patches, np.finfo(default_float()).eps
     widths, domain = np.diff(a.box)[..., 0], np.ptp(a.box, (0, 2))
-    near_zero = (a.window != a.box).any(2) & (
-        widths < np.finfo(default_float()).eps * domain
+    near_zero = (a.window != a.box).any(2) & (widths < eps * domain)
+    narrow = ((widths <= 32 * spacing(a.box)) | near_zero | ~np.isnan(a.infinity)).any(
+        1
     )
-    narrow = ((widths <= 32 * spacing(a.box)) | near_zero).any(1)
     if not narrow.any():
         return None
-    # A pole along a curve gives huge values to wide patches too, but does not let them fit.
+    # A pole along a curve gives huge values to wide patches too, but those do not fit.
     fitting = (a.measured <= a.size / 100) & ~narrow[:, None]
     known = np.maximum(a.size.max(0, where=fitting, initial=0), mesh.scanned)
     excess = narrow & (a.size > 1.1 * known).any(1)
@@ -154,14 +155,7 @@ def refine(
     rtol = default_rtol(eps, options.relative) if options.rtol is None else options.rtol
     tolerance = Tolerance(rtol, options.atol, options.relative)
     require_resolvable(tolerance, scan.value.dtype)
-    scale = scan.largest()
-
-    def flat(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return sample.at(x, y).reshape(
-            len(scale), *np.broadcast_shapes(x.shape, y.shape)
-        )
-
-    degree = _first_degree(tolerance, scale)
+    flat, degree = flattened(sample, shape), _first_degree(tolerance, scan.largest())
     while True:
         limit = _limit(options, degree, scan.value, len(boxes))
         mesh = Mesh(

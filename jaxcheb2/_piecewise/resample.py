@@ -1,6 +1,7 @@
 """Another function on the same patches: a fixed shape, so it can be traced."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -13,82 +14,88 @@ from .._checks import ConvergenceError, in_trace, namespace, require, require_ro
 from .._compile import constant, promoting
 from .._inputs import default_float
 from .._sampling import Program, Sampler, require_faithful, trace
-from . import failure
-from .gaps import NotFiniteError, filled
-from .grids import Grid, nudged, rounded
-from .layout import Layout
-from .tolerance import Tolerance, least_size
+from .gaps import Sample, fill, flattened, sampling
+from .grids import Grid, batch_size, nudged, rounded
+from .layout import Boxes, Layout
+from .tolerance import ALLOWANCE, Tolerance, least_size
 
 Coeffs = Inexact[Array, "*out p n m"]
 
-# The probes may show this many tolerances, as a noisy f's did when it was accepted.
-_ALLOWANCE = 2
 _REMEDY = (
     "Pass a looser rtol to resample, or find patches for g with jc.piecewise: for a "
     "family, stack a few of its members. A kink or a jump must stay where it was."
 )
 
 
-def _grid(layout: Layout, degree: tuple[int, int], _: np.dtype) -> Grid:
-    return Grid.of(rounded(layout.boxes), rounded(layout.windows), degree)
+def _summary(
+    table: Inexact[Any, "k p n m"], errors: Inexact[Any, "k p q"]
+) -> list[Any]:
+    """The largest error, the largest |g| and the least, for each output and patch."""
+    return [abs(errors).max(-1), abs(table).max((-2, -1)), least_size(table)]
 
 
-def _shortfall(
-    table: Inexact[Any, "k p n m"], errors: Inexact[Any, "k p q"], tolerance: Tolerance
-) -> Float[Any, " p"]:
+def _shortfall(summary: list[Any], tolerance: Tolerance) -> Float[Any, " p"]:
     """Each patch's error over what it may have, in its worst output."""
-    xp, size = namespace(table), abs(table).max((-2, -1))
-    least = least_size(table) if tolerance.relative else size
-    allowed = _ALLOWANCE * tolerance.allowed(size.max(1, keepdims=True), least)
-    ratios = abs(errors).max(-1) / xp.maximum(allowed, np.finfo(size.dtype).tiny)
-    return ratios.max(0, initial=0)
+    error, size, least = summary
+    allowed = ALLOWANCE * tolerance.allowed(size.max(1, keepdims=True), least)
+    allowed = namespace(size).maximum(allowed, np.finfo(size.dtype).tiny)
+    return (error / allowed).max(0, initial=0)
+
+
+def _off_edges(grid: Grid, windows: Boxes) -> list[Float[np.ndarray, "p s"]]:
+    """The points a hair away. g may jump on an edge, and its derivative may be NaN."""
+    return [nudged(z, windows[:, k]) for k, z in enumerate(grid.points())]
+
+
+def _batch(
+    sample: Sample, boxes: Boxes, windows: Boxes, degree: tuple[int, int], off: bool
+) -> tuple[np.ndarray, ...]:
+    """Some patches' coefficients, and their `_summary`."""
+    grid = Grid.of(boxes, windows, degree)
+    samples = sample(*(_off_edges(grid, windows) if off else grid.points()))
+    fill(sample, grid, windows, samples)
+    table, probed = grid.split(samples.astype(np.result_type(samples, float)))
+    coeffs, errors = grid.interpolate(table, probed)
+    return coeffs.astype(samples.dtype), *_summary(table, errors)
 
 
 def _eagerly(
-    g: Callable[..., Any],
-    program: Program | None,
-    layout: Layout,
-    grid: Grid,
-    tolerance: Tolerance,
-) -> np.ndarray:
-    with Sampler(g, program) as sample, np.errstate(all="ignore"):
-        inner = layout.ends[:, :1] + np.diff(layout.ends) * np.linspace(0.031, 0.977, 9)
-        shape = sample.grid(*rounded(inner)).shape[:-2]
-        require_room(
-            (grid.x.nodes.shape[1] - 1, grid.y.nodes.shape[1] - 1),
-            (*shape, len(layout.boxes)),
-        )
-        flat = lambda x, y: sample.at(x, y).reshape(np.prod(shape, dtype=int), *x.shape)
-        samples = flat(*grid.points())
-        try:
-            filled(flat, grid, rounded(layout.windows), samples)
-        except NotFiniteError as gap:
-            error = failure.not_finite(g, gap.args)
-            raise error from error.__cause__
-        table, probed = grid.split(samples.astype(np.result_type(samples, float)))
-        coeffs, errors = grid.interpolate(table, probed)
-        shortfall = _shortfall(table, errors, tolerance)
+    sample: Sampler, layout: Layout, degree: tuple[int, int], tolerance: Tolerance
+) -> Any:
+    inner = layout.ends[:, :1] + np.diff(layout.ends) * np.linspace(0.031, 0.977, 9)
+    shape = sample.grid(*rounded(inner)).shape[:-2]
+    require_room(degree, (*shape, len(layout.boxes)))
+    flat, step = flattened(sample, shape), batch_size(max(degree), math.prod(shape))
+    boxes, windows = rounded(layout.boxes), rounded(layout.windows)
+
+    def on_patches(chosen: np.ndarray, off: bool) -> list[np.ndarray]:
+        groups = np.split(chosen, range(step, len(chosen), step))
+        batches = (_batch(flat, boxes[i], windows[i], degree, off) for i in groups)
+        return [np.concatenate(parts, 1) for parts in zip(*batches, strict=True)]
+
+    coeffs, *summary = found = on_patches(np.arange(len(boxes)), off=False)
+    if len(failed := np.flatnonzero(_shortfall(summary, tolerance) > 1)):
+        for old, new in zip(found, on_patches(failed, off=True), strict=True):
+            old[:, failed] = new
+    shortfall = _shortfall(summary, tolerance)
     if not shortfall[worst := shortfall.argmax()] <= 1:
         raise ConvergenceError(
-            f"g is not resolved on these patches: on {layout.boxes[worst].tolist()} its "
-            f"error is about {abs(errors[:, worst]).max():.1e}. {_REMEDY}"
+            f"g is not resolved on these patches: on {layout.boxes[worst].tolist()} "
+            f"its error is about {summary[0][:, worst].max():.1e}. {_REMEDY}"
         )
-    return coeffs.astype(samples.dtype).reshape(*shape, *coeffs.shape[1:])
+    return coeffs.reshape(*shape, *coeffs.shape[1:])
 
 
 def _at(program: Program, x: Any, y: Any) -> Inexact[Array, "k p s"]:
     return program.at(x.ravel(), y.ravel()).reshape(-1, *x.shape)
 
 
-def _off_edges(layout: Layout, grid: Grid) -> list[Float[np.ndarray, "p s"]]:
-    """The points a hair away. On an edge, a derivative is often NaN where g is not."""
-    windows = rounded(layout.windows)
-    return [nudged(z, windows[:, k]) for k, z in enumerate(grid.points())]
-
-
 def _compare(program: Program, layout: Layout, grid: Grid, consts: Any) -> Comparison:
-    """For the check of derivatives. Those may be singular, so tiny patches count less."""
-    program, (x, y) = program.with_consts(consts), _off_edges(layout, grid)
+    """For the check of derivatives. They may be singular: tiny patches count less."""
+    program, (x, y) = (
+        program.with_consts(consts),
+        _off_edges(grid, rounded(layout.windows)),
+    )
     step = np.finfo(default_float()).eps ** (2 / 3) * np.array([-1, 0, 1])
     # Three more points around the first probe, to tell rounding from error.
     first = grid.x.nodes.shape[1] * grid.y.nodes.shape[1]
@@ -115,14 +122,20 @@ def _interpolated(
 ) -> tuple[Array, Bool[Array, ""], Bool[Array, ""]]:
     """The coefficients, whether g is finite, and whether it is resolved.
 
-    Values are those `on` the nodes where there are any. Derivatives are those `off`.
+    Values are those `on` the nodes, if those will do. Derivatives are those `off`.
     """
-    change = jnp.where(jnp.isfinite(off), off - constant(off), 0)
-    samples = jnp.where(jnp.isfinite(on), on, constant(off)) + change
-    table, probed = grid.split(samples)
-    coeffs, errors = grid.interpolate(table, probed)
-    shortfall = _shortfall(*constant((table, errors)), tolerance)
-    return coeffs, jnp.isfinite(samples).all(), ~(shortfall > 1).any()
+
+    def resolved(samples: Array) -> Bool[Array, " p"]:
+        table, probed = grid.split(samples)
+        _, errors = grid.interpolate(table, probed)
+        return ~(_shortfall(_summary(table, errors), tolerance) > 1)
+
+    near = constant(off)
+    on = jnp.where(jnp.isfinite(on), on, near)
+    samples = jnp.where(resolved(on)[None, :, None], on, near)
+    change = jnp.where(jnp.isfinite(off), off - near, 0)
+    coeffs, _ = grid.interpolate(*grid.split(samples + change))
+    return coeffs, jnp.isfinite(samples).all(), resolved(samples).all()
 
 
 def _in_trace(
@@ -130,7 +143,7 @@ def _in_trace(
 ) -> Coeffs:
     consts = program.consts
     on = _at(program.with_consts(constant(consts)), *grid.points())
-    off = _at(program, *_off_edges(layout, grid))
+    off = _at(program, *_off_edges(grid, rounded(layout.windows)))
     coeffs, finite, resolved = _interpolated(grid, on, off, tolerance)
     coeffs = coeffs.reshape(*program.shape, *coeffs.shape[1:])
     smooth = passes_when_differentiated(
@@ -160,9 +173,10 @@ def resample(
     """The coefficients of g on the patches, if they meet the tolerance."""
     ends: Any = layout.ends
     program = trace(g, ends)
-    grid = layout.derived(_grid, degree, default_float())
     if program is None or not in_trace(program.consts):
-        return _eagerly(g, program, layout, grid, tolerance)  # pyright: ignore[reportReturnType]
+        with Sampler(g, program, lenient=True) as sample, sampling(g):
+            return _eagerly(sample, layout, degree, tolerance)
     require_room(degree, (*program.shape, len(layout.boxes)))
     require_faithful(g, program, ends)
+    grid = Grid.of(rounded(layout.boxes), rounded(layout.windows), degree)
     return _in_trace(program, layout, grid, tolerance)

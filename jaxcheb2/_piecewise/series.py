@@ -163,7 +163,8 @@ class Piecewise(eqx.Module):
 
         Examples:
             >>> s = jc.piecewise(lambda x, y: abs(x) * jnp.exp(y))
-            >>> area = lambda a: s.resample(lambda x, y: abs(x) * jnp.exp(a * y)).integral()
+            >>> g = lambda a: lambda x, y: abs(x) * jnp.exp(a * y)
+            >>> area = lambda a: s.resample(g(a)).integral()
             >>> print(f"{jax.grad(area)(1.0):.10f}")
             0.7357588823
         """

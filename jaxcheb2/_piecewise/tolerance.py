@@ -9,6 +9,8 @@ from .._checks import USE_X64, namespace
 
 # Storing and evaluating a patch costs this many roundings of its largest value.
 ROUNDINGS = 4
+# Noise is much the same everywhere, so the probes may show this many tolerances of it.
+ALLOWANCE = 2
 # The default rtol, in eps. A pointwise one must leave |f| room to vary on a patch.
 _DEFAULT, _DEFAULT_RELATIVE = 32, 1024
 
@@ -21,7 +23,7 @@ class Tolerance(NamedTuple):
     relative: bool
 
     def allowed(self, scale: Any, least: Any) -> Any:
-        """For an f as large as `scale` somewhere, and as small as `least` on the patch."""
+        """For an f as large as `scale` somewhere, and as small as `least` here."""
         if self.relative:
             return self.rtol * least + self.atol
         return namespace(scale).maximum(self.rtol * scale, self.atol) + 0 * least
@@ -33,7 +35,7 @@ def default_rtol(eps: float, relative: bool) -> float:
 
 
 def most_rounding(eps: float) -> float:
-    """The largest relative error that can pass for f's own rounding. It is empirical."""
+    """The largest relative error that passes for f's own rounding. Empirical."""
     return max(eps ** (2 / 3), _DEFAULT_RELATIVE * eps)
 
 

@@ -15,7 +15,7 @@ from . import lookup
 from .cuts import Parts
 from .examine import Patches
 from .gaps import Sample
-from .grids import rounded
+from .grids import rounded, to_unit
 from .layout import Boxes
 
 _CHUNK = 2**20
@@ -48,10 +48,9 @@ class Witnesses(NamedTuple):
         return Witnesses(*map(np.concatenate, zip(self, other, strict=True)))
 
     def within(self, windows: Boxes) -> "Witnesses":
-        """Those that are finite, and not on a jump or in a margin of their owners."""
+        """Those that are not on a jump or in a margin of their owners."""
         low, high = np.moveaxis(windows[self.owner], 2, 0)
-        inside = ((low <= self.point) & (self.point <= high)).all(1)
-        return self.where(inside & np.isfinite(self.value).all(1))
+        return self.where(((low <= self.point) & (self.point <= high)).all(1))
 
     def handed_to(self, parts: Parts) -> "Witnesses":
         """With the index of a part for the owner, in place of its parent's."""
@@ -74,7 +73,7 @@ class Witnesses(NamedTuple):
     ) -> Float[np.ndarray, "w k"]:
         """How far their owners are from them."""
         ends, size = boxes[self.owner], coeffs.shape[-1]
-        unit = (self.point - ends[..., 0]) * (2 / np.diff(ends)[..., 0]) - 1
+        unit = np.hstack([to_unit(self.point[:, k, None], ends[:, k]) for k in (0, 1)])
         errors, step = np.empty(self.value.shape), max(_CHUNK // coeffs[:1].size, 1)
         for start in range(0, len(unit), step):
             rows = slice(start, start + step)

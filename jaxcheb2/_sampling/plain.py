@@ -34,29 +34,51 @@ def spots(shape: tuple[int, ...], count: int) -> Int[np.ndarray, "2 count"]:
     return np.array(list(dict.fromkeys(map(tuple, entries.tolist())))).T
 
 
-def one_by_one(
-    f: Callable[..., Any], x: Any, y: Any, advance: Callable[[int], Any] = int
-) -> Inexact[np.ndarray, "*out p"]:
-    """f at each point. `advance` hears of every call."""
+def _results(
+    f: Callable[..., Any], x: Any, y: Any, advance: Callable[[int], Any]
+) -> list[Any]:
     results = []
     # Let a NumPy number print as Python's does, in case f writes it out.
     with np.printoptions(legacy="1.25"):
         for point in zip(x, y, strict=True):
             results.append(f(*point))
             advance(1)
+    return results
+
+
+def _stacked(results: list[Any]) -> Inexact[np.ndarray, "*out p"]:
     return np.moveaxis(as_numbers(results, "The result of f"), 0, -1)
 
 
-def or_nan(f: Callable[..., Any], shape: tuple[int, ...]) -> Callable[..., Any]:
-    """f, giving NaN where it raises as `math.log(0)` and `1 / 0` do."""
+def one_by_one(
+    f: Callable[..., Any], x: Any, y: Any, advance: Callable[[int], Any] = int
+) -> Inexact[np.ndarray, "*out p"]:
+    """f at each point. `advance` hears of every call."""
+    return _stacked(_results(f, x, y, advance))
 
-    def lenient(x: float, y: float) -> Any:
+
+def leniently(
+    shape: tuple[int, ...],
+    f: Callable[..., Any],
+    x: Any,
+    y: Any,
+    advance: Callable[[int], Any] = int,
+) -> Inexact[np.ndarray, "*out p"]:
+    """`one_by_one`, with NaN where f raises as `math.log(0)` and `1 / 0` do.
+
+    That has the given shape, unless f shows its own.
+    """
+
+    def attempt(x: float, y: float) -> Any:
         try:
             return f(x, y)
         except (ArithmeticError, ValueError):
-            return np.full(shape, np.nan)
+            return None
 
-    return lenient
+    results = _results(attempt, x, y, advance)
+    shape = next((np.shape(value) for value in results if value is not None), shape)
+    nan = np.full(shape, np.nan, np.float32) if shape else np.nan
+    return _stacked([nan if value is None else value for value in results])
 
 
 def as_reference(
@@ -93,7 +115,7 @@ def all_at_once(
     checked: Int[np.ndarray, " few"],
     plainly: Callable[..., np.ndarray],
 ) -> Inexact[np.ndarray, "*out p"] | None:
-    """f by one call with arrays, if it agrees with `plainly` at the points `checked`."""
+    """f by one call with arrays, if it agrees with `plainly` where it is `checked`."""
     try:
         values = as_numbers(f(x.copy(), y.copy()), "The result of f")
     except Exception:

@@ -1,6 +1,7 @@
 """Values of a user's function at many points, whether it is JAX code or not."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -26,7 +27,7 @@ class BudgetError(Exception):
 
 
 class Sampler:
-    """Samples f outside a trace, into NumPy."""
+    """Samples f outside a trace, into NumPy. If `lenient`, its math errors are NaN."""
 
     def __init__(
         self,
@@ -34,9 +35,11 @@ class Sampler:
         program: Program | None,
         progress: bool = False,
         max_samples: int | None = None,
+        lenient: bool = False,
     ) -> None:
         self.count = 0
         self.left = math.inf if max_samples is None else max_samples  # Checks cost too.
+        self._lenient = lenient
         self.program = program  # Dropped if it disagrees with f.
         self._f, self._vectorised, self._shape, self._bar = f, True, None, None
         if progress:
@@ -72,14 +75,15 @@ class Sampler:
     def at(
         self, x: Float[np.ndarray, "*points"], y: Float[np.ndarray, "*points"]
     ) -> Inexact[np.ndarray, "*out_and_points"]:
-        """f at any points, with NaN where it fails. `grid` must have checked it first."""
+        """f at any points. `grid` must have checked it first."""
         x, y = np.broadcast_arrays(x, y)
         shape, x, y = x.shape, x.ravel(), y.ravel()
         with self._batch(len(x)):
             if self.program is None:
                 checked = np.linspace(0.13, 0.91, _CHECKS) * len(x)
-                f = plain.or_nan(self._f, self._shape or ())
-                values = _floating(self._on_host(f, x, y, checked.astype(int)))
+                values = _floating(
+                    self._on_host(x, y, checked.astype(int)), whole=False
+                )
             else:
                 values = in_batches(self.program.compiled_at, x, y)
                 self._advance(len(x))
@@ -120,19 +124,24 @@ class Sampler:
             checks = _FIRST_CHECKS if self._shape is None else _CHECKS
             i, j = plain.spots((len(rows), len(y)), checks)
             points = rows.repeat(len(y)), np.tile(y, len(rows))
-            flat = self._on_host(self._f, *points, i * len(y) + j)
+            flat = self._on_host(*points, i * len(y) + j)
             require_room((len(x) - 1, len(y) - 1), flat.shape[:-1])
             chunks.append(flat.reshape(*flat.shape[:-1], len(rows), len(y)))
         return _floating(np.concatenate(chunks, -2))
 
     def _on_host(
-        self, f: Callable[..., Any], x: np.ndarray, y: np.ndarray, checked: np.ndarray
+        self, x: np.ndarray, y: np.ndarray, checked: np.ndarray
     ) -> Inexact[np.ndarray, "*out p"]:
         """By one call with arrays, for as long as that works, or else by calls of f."""
+        each = (
+            functools.partial(plain.leniently, self._shape or ())
+            if self._lenient
+            else plain.one_by_one
+        )
 
         def plainly(x: np.ndarray, y: np.ndarray) -> np.ndarray:
             self._spend(len(x))
-            return plain.one_by_one(f, x, y)
+            return each(self._f, x, y)
 
         values, tried = None, self._vectorised
         if tried:
@@ -140,7 +149,7 @@ class Sampler:
         self._vectorised = values is not None
         if values is None:
             self._spend(len(x) * tried)
-            values = plain.one_by_one(f, x, y, self._advance)
+            values = each(self._f, x, y, self._advance)
         else:
             self._advance(len(x))
         if self._shape not in (None, values.shape[:-1]):
@@ -164,8 +173,10 @@ class Sampler:
         return values
 
 
-def _floating(values: np.ndarray) -> Inexact[np.ndarray, "..."]:
-    require_range(values, working_dtype(values.dtype), "f")
+def _floating(values: np.ndarray, whole: bool = True) -> Inexact[np.ndarray, "..."]:
+    """In JAX's precision. Only f as a `whole` must be too large to underflow."""
+    if whole or (abs(values) > 1).any():
+        require_range(values, working_dtype(values.dtype), "f")
     return values.astype(working_dtype(values.dtype))
 
 

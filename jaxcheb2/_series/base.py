@@ -226,7 +226,8 @@ def require_series(p: Any, kind: type[S] = Series) -> S:
             "Give jc.piecewise, or s.resample, a function that calls it instead. "
             "jc.Cheb2(s.coeffs[k], s.boxes[k]) is patch k alone."
             if hasattr(p, "boxes")
-            else "jc.approximate makes a Cheb2, and its methods along and integral_over a Cheb1."
+            else "jc.approximate makes a Cheb2, and its methods along and "
+            "integral_over a Cheb1."
         )
         raise TypeError(f"Expected a {wanted}, not {type(p).__name__}. {remedy}")
     return p
@@ -321,7 +322,7 @@ def as_exponent(exponent: Any, otherwise: str) -> int:
 
 
 def as_constant(value: Any, coeffs: Array) -> Inexact[Array, "..."]:
-    """A number for use with those coefficients: in NumPy, to be checked, unless traced."""
+    """A number to go with those coefficients. Unless traced, it is in NumPy."""
     known = (
         isinstance(value, jax.Array)
         and not traced(value)

@@ -79,3 +79,11 @@ def test_values_and_moments(dtype, monkeypatch, kernel, degree):
     table = chebyshev.chebvander2d(*(z.astype(np.longdouble) for z in (x, y)), degree)
     sums = moments(w, x, y, ends, degree, mode)
     close(sums, (w @ table).reshape(sums.shape), 8 + max(degree))
+
+
+def test_patches_take_few_large_steps():
+    s = jc.piecewise(lambda x, y: np.cos(9 * x * y), rtol=1e-10)
+    loss = lambda s, x, y: (s(x, y) ** 2).sum()
+    text = lowered(jax.value_and_grad(loss, (0, 1)), s, MILLION, MILLION)
+    assert sum(loop_lengths(text)) <= 24
+    assert largest_array(text) <= 2**25
