@@ -2,6 +2,7 @@ site_name: jaxcheb2
 strict: true
 nav:
   - Guide: index.md
+  - Piecewise series: piecewise.md
   - Surrogates: surrogates.md
   - API reference: api.md
   - jit, grad and vmap: transformations.md

@@ -15,7 +15,7 @@ import numpy as np
 
 from ._inputs import precision
 from ._kernels.rectangle import nodes
-from ._piecewise import Piecewise
+from ._piecewise.series import Piecewise, layout_of
 from ._sampling import Sampler, trace
 from ._series.base import Series, domain_of, require_series
 from ._series.cheb1 import Cheb1
@@ -99,6 +99,9 @@ def _contour_data(
 
     size = np.abs(np.asarray(p.coeffs)).sum((-2, -1)).max()
     noise = 64 * np.finfo(precision(p.coeffs)).eps * size
+    tolerance = layout_of(p).tolerance if isinstance(p, Piecewise) else None
+    if tolerance and not tolerance.relative:
+        noise = max(noise, min(3 * tolerance.allowed(size, 0), np.ptp(values) / 2048))
     values, given = values.astype(float), np.ndim(levels) > 0
     if not np.ptp(values) > noise:
         return np.full_like(values, values.mean()), levels

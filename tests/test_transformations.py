@@ -19,7 +19,9 @@ table = lambda t: wave(t)(XS[:, None], YS[None])
 line = lambda t: jc.Cheb2(jnp.array([[t / 4, 1], [0.3, 0]]), SKEW)
 box = lambda t: ((0.6, 1 + t), (t, 2))
 HALVES = [((0.5, 2), (3, 1)), ((0.5, 2), (1, -1))]
-patched = lambda p: jc.Piecewise(jc.stack([p, 1 - p / 2]).resize((3, 1)).resize(4).coeffs, HALVES)
+patched = lambda p: jc.Piecewise(
+    jc.stack([p, 1 - p / 2]).resize((3, 1)).resize(4).coeffs, HALVES
+)
 
 # Each takes a number t and a series p that depends on it.
 OPERATIONS = {

@@ -161,7 +161,9 @@ class Mesh:
     def check_tips(self, passing: Bool[np.ndarray, " p"]) -> bool:
         """Search those patches for sharp points. Say whether any was searched."""
         a = self.patches
-        if len(chosen := np.flatnonzero(a.pointed & passing & (self.stuck == Stuck.NO))):
+        if len(
+            chosen := np.flatnonzero(a.pointed & passing & (self.stuck == Stuck.NO))
+        ):
             self._hear(witnesses.at_tips(self._sample, a, chosen, self.allowed(chosen)))
             a.pointed[chosen] = False
             a.safety[chosen] = np.maximum(a.safety[chosen], _TIP_SAFETY)

@@ -72,7 +72,7 @@ def _first_degree(tolerance: Tolerance, scale: np.ndarray) -> int:
 
 def _limit(options: Options, degree: int, values: np.ndarray, count: int) -> int:
     """The most patches there may be, for such values of f, starting from `count`."""
-    terms, outputs = (degree + 1) ** 2, max(values.shape[1], 1)
+    terms, outputs = (degree + 1) ** 2, values.shape[1]
     most = MAX_ENTRIES // (terms * outputs)
     usual = min(_DEFAULT_TERMS, _DEFAULT_BYTES // (outputs * values.itemsize)) // terms
     if count > most:
@@ -150,6 +150,10 @@ def refine(
 ) -> tuple[Mesh, End, tuple[int, ...]]:
     """The mesh that grows from those boxes, why it stopped, and f's output shape."""
     scan, shape = _scan(sample, boxes)
+    if 0 in shape:
+        raise ValueError(
+            f"f returns an empty array, of shape {shape}. Give it outputs."
+        )
     eps = float(np.finfo(scan.value.dtype).eps)
     eps = max(eps, sample.program.eps) if sample.program else eps
     rtol = default_rtol(eps, options.relative) if options.rtol is None else options.rtol
