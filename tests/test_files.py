@@ -80,7 +80,9 @@ def patched():
     return jc.piecewise(f, ((1, -1), (0, 1)), rtol=1e-4, outside="clip"), f
 
 
-@pytest.mark.parametrize("kind", ["Cheb2", "Piecewise"])
+@pytest.mark.parametrize(
+    "kind", ["Cheb2", pytest.param("Piecewise", marks=pytest.mark.slow)]
+)
 def test_damage_is_an_error_or_harmless(path, kind):
     if kind == "Piecewise":
         jc.save(path, patched()[0])
@@ -201,6 +203,7 @@ def test_patches_that_were_released_still_open():
     close(s.resample(f)(np.array([0.2999, 0.3001]), 0.0), [0, 2], 1e-4 / 2**-52)
 
 
+@pytest.mark.slow
 def test_deep_patches_open_in_single_precision(path):
     f = lambda x, y: np.sqrt(x) + np.sqrt(abs(y - 0.3))
     jc.save(path, jc.piecewise(f, ((0, 1), (0, 1)), rtol=1e-7))

@@ -14,7 +14,9 @@ matplotlib.use("agg")
 P = random_series(0)
 
 
-@pytest.mark.parametrize("kind", ["random", "zero", "patches"])
+@pytest.mark.parametrize(
+    "kind", ["random", "zero", pytest.param("patches", marks=pytest.mark.slow)]
+)
 def test_each_plot_draws_on_the_axes_given_and_labels_them(kind):
     p = P if kind == "random" else jc.Cheb2([[0]])
     if kind == "patches":
@@ -35,6 +37,7 @@ def test_each_plot_draws_on_the_axes_given_and_labels_them(kind):
         ax.figure.draw_without_rendering()
 
 
+@pytest.mark.slow
 def test_patches_and_their_error():
     f = lambda x, y: x * np.log(x) + y
     s = jc.piecewise(f, ((0, 1), (2, 0)), rtol=1e-4)

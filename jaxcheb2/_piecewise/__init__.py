@@ -1,7 +1,8 @@
 """Series on patches.
 
-To see one used, read `layout`, `lookup`, `kernel` and `series`. To see one made, read
-`grids`, `examine`, `cuts`, `refine` and `construct`.
+To see one used, read `layout`, `lookup`, `kernel`, `points` and `series`. To see one
+made, read `grids`, `examine`, `cuts`, `mesh`, `refine` and `construct`. The rest are
+for what a patch's own samples can miss, or cannot cure.
 """
 
 from .construct import piecewise

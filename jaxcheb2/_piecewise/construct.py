@@ -14,11 +14,12 @@ from .._sampling import BudgetError, Sampler, trace
 from .._series.domain import SQUARE, Outside, Rectangle, as_domain, as_outside, ends_of
 from .._show import show_fields
 from . import failure
+from .diagnosis import pole
 from .gaps import sampling
 from .grids import rounded
 from .layout import Boxes, Layout
 from .mesh import Mesh
-from .refine import End, Options, pole, refine
+from .refine import End, Options, refine
 from .series import Piecewise
 
 _MOST_PATCHES = 2**21

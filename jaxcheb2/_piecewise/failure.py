@@ -8,9 +8,10 @@ from numpy.polynomial.chebyshev import chebgrid2d
 from .._checks import USE_X64
 from .._inputs import default_float
 from .._kernels.interval import from_unit
+from .diagnosis import pole
 from .gaps import show_point
 from .mesh import Mesh, Stuck
-from .refine import End, pole
+from .refine import End
 
 
 def _above(value: float) -> str:

@@ -22,13 +22,15 @@ class Layout:
     is sampled: all of it, unless f jumps or is NaN on an edge.
     """
 
+    _derived: dict[Hashable, Any]
+
     def __init__(
         self, boxes: Boxes, windows: Boxes | None, tolerance: Tolerance | None
     ) -> None:
         self.boxes = _frozen(boxes)
         self.windows = _frozen(np.sort(boxes) if windows is None else windows)
         self.tolerance = tolerance
-        self._derived: dict[Hashable, Any] = {}
+        self._derived = {}
 
     @functools.cached_property
     def ends(self) -> Float[np.ndarray, "2 2"]:

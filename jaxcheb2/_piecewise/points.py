@@ -28,9 +28,10 @@ from .._series.points import (
     require_inside,
 )
 from . import lookup
-from .kernel import Frames, frames, values
+from .kernel import Frames, frames
 from .layout import Layout
 from .padding import Coeffs, pad, room_for, waiting
+from .primitives import values
 
 
 class _Map(NamedTuple):

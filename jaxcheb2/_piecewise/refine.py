@@ -8,16 +8,17 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._checks import MAX_ENTRIES, require_room
-from .._inputs import default_float
 from .._sampling import BudgetError, Sampler
+from . import audits
+from .diagnosis import curable, pole
 from .gaps import flattened
-from .grids import batch_size, rounded, spacing
+from .grids import batch_size, rounded
 from .layout import Boxes
 from .mesh import Mesh, Stuck
 from .tolerance import Tolerance, default_rtol, require_resolvable
 from .witnesses import Witnesses
 
-# The side of the first scan. With the probes it finds features a hundredth as wide.
+# The side of the first scan, and where in their cells its x and y lie.
 _SCAN, _OFFSETS = 66, np.array([[0.4142], [0.5774]])
 # Degrees are one less than a multiple of four, which evaluation takes together.
 _DEGREES = 7, 11, 15
@@ -54,19 +55,15 @@ def _scan(sample: Sampler, boxes: Boxes) -> tuple[Witnesses, tuple[int, ...]]:
     values = sample.grid(x, y)
     points = np.stack([x.repeat(side), np.tile(y, side)], 1)
     reach = np.broadcast_to(widths / side, points.shape)
-    unowned = np.zeros(len(points), int)
-    return Witnesses(
-        points, values.reshape(-1, side**2).T, reach, unowned
-    ), values.shape[:-2]
+    flat, unowned = values.reshape(-1, side**2).T, np.zeros(len(points), int)
+    return Witnesses(points, flat, reach, unowned), values.shape[:-2]
 
 
 def _first_degree(tolerance: Tolerance, scale: np.ndarray) -> int:
     """Low degrees evaluate sooner, and follow oblique kinks with fewer terms."""
-    sizes = scale[scale > 0]
-    absolute = (
-        0 if tolerance.relative or not sizes.size else tolerance.atol / sizes.max()
-    )
-    wanted = max(tolerance.rtol, absolute)
+    wanted = tolerance.rtol
+    if scale.any() and not tolerance.relative:
+        wanted = max(wanted, tolerance.atol / scale.max())
     return _DEGREES[int(wanted < 5e-6) + int(wanted < 5e-12)]
 
 
@@ -99,26 +96,6 @@ def _worst(
     return failing[np.argsort(-shortfall[failing], kind="stable")[: max(int(most), 1)]]
 
 
-def pole(mesh: Mesh) -> int | None:
-    """A patch where |f| far exceeds its other values, and is infinite or has no room.
-
-    Near 0 there is always room, but an edge where f has no value stands in for that.
-    """
-    a, eps = mesh.patches, np.finfo(default_float()).eps
-    widths, domain = np.diff(a.box)[..., 0], np.ptp(a.box, (0, 2))
-    near_zero = (a.window != a.box).any(2) & (widths < eps * domain)
-    narrow = ((widths <= 32 * spacing(a.box)) | near_zero | ~np.isnan(a.infinity)).any(
-        1
-    )
-    if not narrow.any():
-        return None
-    # A pole along a curve gives huge values to wide patches too, but those do not fit.
-    fitting = (a.measured <= a.size / 100) & ~narrow[:, None]
-    known = np.maximum(a.size.max(0, where=fitting, initial=0), mesh.scanned)
-    excess = narrow & (a.size > 1.1 * known).any(1)
-    return int((a.size.max(1) * excess).argmax()) if excess.any() else None
-
-
 def _is_too_low(mesh: Mesh, shortfall: np.ndarray) -> bool:
     failing = np.flatnonzero((shortfall > 1) & (mesh.stuck == Stuck.NO))
     advice = mesh.patches.advice
@@ -128,21 +105,21 @@ def _is_too_low(mesh: Mesh, shortfall: np.ndarray) -> bool:
 
 def _grow(mesh: Mesh, sample: Sampler, may_restart: bool) -> End:
     while True:
+        passing = mesh.shortfall() <= 1
+        audits.check_margins(mesh, passing)
+        audits.check_tips(mesh, passing)
         shortfall = mesh.shortfall()
-        passing = shortfall <= 1
-        if mesh.check_margins(passing) | mesh.check_tips(passing):
-            shortfall = mesh.shortfall()
         if (mesh.scale > 1.1 * mesh.scanned).any() and pole(mesh) is not None:
             return End.POLE
         if may_restart and mesh.count >= _RECONSIDER and _is_too_low(mesh, shortfall):
             return End.TOO_LOW
         may_restart &= mesh.count < 8 * _RECONSIDER
-        chosen = _worst(mesh, shortfall, sample.left)
-        if len(chosen) and not mesh.split(chosen):
-            mesh.check_neighbours()
+        if not len(worst := _worst(mesh, shortfall, sample.left)):
+            if not audits.check_neighbours(mesh):
+                return End.DONE
+        elif len(chosen := curable(mesh, worst)) and not mesh.split(chosen):
+            audits.check_neighbours(mesh)
             return End.PATCHES
-        if not len(chosen) and not mesh.check_neighbours():
-            return End.DONE
 
 
 def refine(

@@ -81,6 +81,7 @@ def test_values_and_moments(dtype, monkeypatch, kernel, degree):
     close(sums, (w @ table).reshape(sums.shape), 8 + max(degree))
 
 
+@pytest.mark.slow
 def test_patches_take_few_large_steps():
     s = jc.piecewise(lambda x, y: np.cos(9 * x * y), rtol=1e-10)
     loss = lambda s, x, y: (s(x, y) ** 2).sum()

@@ -36,6 +36,7 @@ def test_jumps_at_zero_and_on_an_edge(dtype):
     assert len(s.boxes) == 2
 
 
+@pytest.mark.slow
 def test_crossing_kinks_and_jumps_do_not_multiply(rng):
     knots = np.sort(np.r_[-1, 1, rng.uniform(-1, 1, 5)])
     table = interpolate.RegularGridInterpolator((knots, knots), rng.normal(size=(7, 7)))
@@ -59,6 +60,7 @@ def test_a_cusp_is_matched_at_every_float(dtype, place):
 
 
 @pytest.mark.parametrize("tip", [(0.0, 0.0), (0.3, -0.2)])
+@pytest.mark.slow
 def test_a_cone(dtype, tip):
     s = checked(lambda x, y: np.hypot(x - tip[0], y - tip[1]), SQUARE, tip)
     close(np.array(s.minimum()), [0, *tip], 200, 1)
@@ -71,12 +73,14 @@ def test_a_cone(dtype, tip):
     st.sampled_from([0.5, 1.0, 1.5]),
     st.sampled_from([1e-3, 1e-4, 1e-6]),
 )
+@pytest.mark.slow
 def test_a_sharp_point_anywhere(tip, power, rtol):
     f = lambda x, y: np.hypot(x - tip[0], y - tip[1]) ** power
     error, size = errors(jc.piecewise(f, rtol=rtol), f, tip)
     assert error.max() <= 3 * rtol * size.max()
 
 
+@pytest.mark.slow
 def test_oblique_kinks(dtype):
     on_it = [(y + 0.1, y) for y in np.linspace(-1, 0.9, 2000)]
     checked(lambda x, y: abs(x - y - 0.1), SQUARE, *on_it, rtol=1e-4)
@@ -84,6 +88,7 @@ def test_oblique_kinks(dtype):
 
 
 @given(st.floats(-0.9, 0.9), st.floats(-0.9, 0.9), st.floats(0.03, 0.2))
+@pytest.mark.slow
 def test_a_feature_that_only_probes_see(a, b, radius):
     f = lambda x, y: np.maximum(radius - abs(x - a) - abs(y - b), 0) + x
     error, size = errors(jc.piecewise(f, rtol=3e-3), f, (a, b))
@@ -167,6 +172,7 @@ def test_a_relative_tolerance_near_zeros():
         jc.piecewise(f, UNIT, rtol=1e-6, relative=True)
 
 
+@pytest.mark.slow
 def test_special_functions_and_solvers():
     checked(special.gammainc, ((0.5, 5), (0, 10)), rtol=1e-10)
 
@@ -190,6 +196,7 @@ def test_a_polynomial_that_aliases_to_a_constant(k):
         checked(lambda x, y: special.eval_chebyt(k, x) + 0 * y, rtol=rtol)
 
 
+@pytest.mark.slow
 def test_jax_outputs_each_get_their_accuracy(dtype):
     f = lambda x, y, xp=jnp: xp.stack(
         [abs(x - 1) * xp.exp(3j * y), 1e-20 * xp.sqrt(abs(y)) + 0j]
@@ -225,6 +232,12 @@ def test_values_may_underflow_in_a_part_of_the_domain(single):
     assert (error <= 3 * (1e-4 * size + 1e-30)).all()
 
 
+def test_a_stray_value_on_an_edge_does_not_set_the_scale():
+    smooth = lambda x, y: np.cos(20 * x * y)
+    s = jc.piecewise(lambda x, y: np.where(x == 0, 1e9, smooth(x, y)), UNIT, rtol=1e-8)
+    assert errors(s, smooth)[0].max() <= 3e-8
+
+
 def test_constants():
     for value in 0, 3:
         s = jc.piecewise(lambda x, y, value=value: value, relative=True)
@@ -243,6 +256,7 @@ def test_a_generation_is_one_call():
     assert sum(batches) == report.samples and len(batches) < report.patches / 10
 
 
+@pytest.mark.slow
 def test_series_combine_through_a_new_one():
     s, t = jc.piecewise(kink, rtol=1e-8), jc.piecewise(cone, rtol=1e-8)
     both = jc.piecewise(lambda x, y: jnp.exp(s(x, y)) * t(x, y), rtol=1e-7)

@@ -22,6 +22,7 @@ def failure(f, *domain, **options):
     return error, np.array(place.groups(), float)
 
 
+@pytest.mark.slow
 def test_a_jump_along_a_curve(dtype):
     error, place = failure(lambda x, y: 1.0 * (x * x + y * y < 0.64))
     assert "jumps along a curve" in str(error)
@@ -30,6 +31,7 @@ def test_a_jump_along_a_curve(dtype):
     assert abs(np.hypot(*error.report.failed.mean(2).T) - 0.8).max() < 0.01
 
 
+@pytest.mark.slow
 def test_the_rtol_that_is_named_does():
     error, place = failure(oblique, max_patches=3000)
     assert len(error.series.boxes) == 3000 and abs(oblique(*place)) < 0.01
@@ -74,6 +76,7 @@ def test_max_samples_counts_every_call(limit, hypot):
         (lambda x, y: 1 / (x * x + y * y - 0.5), lambda x, y: x * x + y * y - 0.5),
     ],
 )
+@pytest.mark.slow
 def test_poles(dtype, f, distance):
     error, place = failure(f, rtol=1e-3)
     assert "without bound" in str(error) and abs(distance(*place)) < 1e-4
@@ -120,11 +123,13 @@ def test_noise_names_an_atol_that_does(rng, kind):
 
 
 @pytest.mark.parametrize("exact", [cone, oblique])
+@pytest.mark.slow
 def test_noise_beside_a_kink_is_accepted_at_three_sigma(rng, exact):
     f = lambda x, y: exact(x, y) + 1e-4 * rng.normal(size=np.shape(x))
     assert errors(jc.piecewise(f, atol=3e-4), exact)[0].max() <= 9e-4
 
 
+@pytest.mark.slow
 def test_approximate_points_here():
     with pytest.raises(jc.ConvergenceError, match=r"jc\.piecewise"):
         jc.approximate(oblique, max_degree=32)

@@ -28,6 +28,7 @@ def test_f_itself_gives_the_same_series(dtype, f, domain, options):
     close(s.resample(f).coeffs, s.coeffs, 64)
 
 
+@pytest.mark.slow
 def test_other_outputs_and_tolerances():
     s = jc.piecewise(kink, rtol=1e-10, outside="clip")
     g = lambda x, y: np.stack([kink(x, y) * y, 1j * np.exp(x)])
@@ -57,6 +58,7 @@ def test_nan_is_refused():
         jc.piecewise(kink).resample(lambda x, y: np.sqrt(x))
 
 
+@pytest.mark.slow
 def test_a_gradient(dtype):
     s = jc.piecewise(kink)
     area = lambda a: s.resample(lambda x, y: abs(x - 0.3) * jnp.cos(a * y)).integral()

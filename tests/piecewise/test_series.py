@@ -78,6 +78,7 @@ def test_every_point_finds_its_patch(dtype, seed, count, depth):
 @pytest.mark.parametrize(
     ("count", "degree"), [(50, (4, 5)), (3000, (4, 5)), (3000, (30, 21))]
 )
+@pytest.mark.slow
 def test_values_and_gradients_by_each_kernel(dtype, count, degree):
     s = random(shape=(2,), degree=degree)
     x, y = points(s, count)
@@ -97,6 +98,7 @@ def test_values_and_gradients_by_each_kernel(dtype, count, degree):
     close((back.coeffs * t.coeffs).sum(), terms.sum(), slack, abs(terms).sum())
 
 
+@pytest.mark.slow
 def test_forms_of_points():
     s = random(shape=(2,)) * (1 + 2j)
     x, y = scatter(SKEW, 12)
@@ -109,6 +111,7 @@ def test_forms_of_points():
         s(x, y[:5])
 
 
+@pytest.mark.slow
 def test_outside_the_domain():
     s, x = random(), np.array([0.5, 0.4, np.inf, np.nan])
     edge, beyond = (
@@ -145,6 +148,7 @@ def test_derivatives(dtype):
     assert not s.diff(y=10**9).coeffs.any()
 
 
+@pytest.mark.slow
 def test_integrals_and_norms(dtype):
     s, t = random(shape=(2,)), random(1)
     parts = lambda s: [
@@ -161,6 +165,7 @@ def test_integrals_and_norms(dtype):
         s.integral(((0, 1), (0, 1)))
 
 
+@pytest.mark.slow
 def test_the_integral_over_a_part():
     s = jc.piecewise(kink, breaks=([0.3], [0.0]))
     area = lambda a, b: s.integral(((-0.5, a), (b, -1)))
@@ -174,6 +179,7 @@ def test_the_integral_over_a_part():
         close(slope, -np.cos(b) * (0.32 + (a - 0.3) * abs(a - 0.3) / 2), 16, 1)
 
 
+@pytest.mark.slow
 def test_extrema():
     s = random(shape=(2,), degree=(5, 5))
     parts = [jc.Cheb2(s.coeffs[:, k], box) for k, box in enumerate(s.boxes)]
@@ -187,6 +193,7 @@ def test_extrema():
         (s * 1j).minimum()
 
 
+@pytest.mark.slow
 def test_a_minimum_far_below_the_maximum():
     f = lambda x, y: np.exp(80 * ((x - 0.3) ** 2 + (y - 0.6) ** 2)) * 1e-20
     value, *place = jc.piecewise(f, UNIT, rtol=1e-10, relative=True).minimum()
@@ -196,11 +203,13 @@ def test_a_minimum_far_below_the_maximum():
     )
 
 
+@pytest.mark.slow
 def test_a_minimum_along_a_kink():
     found = jc.piecewise(lambda x, y: abs(x - y - 0.1), rtol=1e-3).minimum()
     assert abs(found.value) < 6e-3 and abs(found.x - found.y - 0.1) < 1e-2
 
 
+@pytest.mark.slow
 def test_arithmetic(dtype):
     s, t = random(shape=(2,)), random(1, outside="raise")
     x, y = points(s, 50)
@@ -212,6 +221,7 @@ def test_arithmetic(dtype):
     assert [part.shape for part in s] == [(), ()] and s[:, None].shape == (2, 1)
 
 
+@pytest.mark.slow
 def test_quotients():
     s = jc.piecewise(lambda x, y: 9 + kink(x, y), rtol=1e-8)
     x, y = points(s, 50)
@@ -269,6 +279,7 @@ def test_it_is_an_immutable_value():
     assert repr(s).startswith("Piecewise(patches=5, degree=(4, 5), domain=((0.5, 2.0),")
 
 
+@pytest.mark.slow
 def test_it_trains_with_no_filter():
     start, target = random(0, degree=(1, 1)), random(1, degree=(1, 1))
     x, y = points(start, 200)
@@ -283,6 +294,7 @@ def test_it_trains_with_no_filter():
     close(s.coeffs, target.coeffs, 1e-8 / 2**-52)
 
 
+@pytest.mark.slow
 def test_new_patches_compile_nothing():
     def use(f):
         s = jc.piecewise(f, rtol=1e-4)

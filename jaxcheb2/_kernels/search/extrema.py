@@ -152,6 +152,7 @@ def _newton_step(
 
 
 def start_of_search(tol: Float[Array, " c"]) -> Best:
+    """Nothing found yet, with that tolerance on each cell of a band."""
     far = np.array(np.inf, tol.dtype)
     fields: Any = far, np.zeros(2, tol.dtype), np.int32(0), tol, far, np.True_
     return Best(*fields)
@@ -159,6 +160,7 @@ def start_of_search(tol: Float[Array, " c"]) -> Best:
 
 @kernel()
 def descend(best: Best, cells: Cells) -> Best:
+    """Improve on `best` within a band."""
     best, finished = subdivide(cells, _examine, best)
     return best._replace(
         finished=finished, cutoff=jnp.where(finished, best.cutoff, -np.inf)

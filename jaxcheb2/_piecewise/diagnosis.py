@@ -1,0 +1,71 @@
+"""What no split would cure: noise, a point with no limit, and a pole."""
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from .._inputs import default_float
+from . import features
+from .cuts import can_split
+from .examine import LEAST_SAFETY
+from .grids import spacing
+from .mesh import Indices, Mesh, Stuck
+from .tolerance import ROUNDINGS, most_rounding
+
+# The largest of a patch's errors is at most about this many σ of the noise behind it.
+_SIGMAS = 8
+
+
+def _noise(mesh: Mesh, chosen: Indices) -> Float[np.ndarray, "c k"]:
+    """The standard deviation of f's noise, on those patches that look noisy."""
+    a, noise = mesh.patches, np.zeros((len(chosen), len(mesh.scale)))
+    suspect = a.advice.diffuse[chosen, a.advice.axis[chosen]]
+    if len(i := chosen[suspect]):
+        variation = abs(a.coeffs[i]).sum((2, 3)) - abs(a.coeffs[i, :, 0, 0])
+        slight = (a.measured[i] < 1e-3 * variation).any(1)
+        noise[suspect] = features.noise(mesh.sample, a.window[i], slight)
+    return noise
+
+
+def _is_noise(mesh: Mesh, chosen: Indices) -> Bool[np.ndarray, "c k"]:
+    """Whether noise or rounding is all their error, and parts would be no use."""
+    a, allowed, noise = mesh.patches, mesh.allowed(chosen), _noise(mesh, chosen)
+    measured, size = a.measured[chosen], a.size[chosen]
+    rounding = measured <= 2 * ROUNDINGS * mesh.eps * size
+    # Parts are tried if the patch only just fails, as it may have a kink as well.
+    settled = (measured <= mesh.noise_allowed(chosen)) | (noise > 0.7 * allowed)
+    noisy = rounding | (settled & (measured <= _SIGMAS * noise))
+    # Where |f| varies widely, smaller patches have less of it in their rounding.
+    even = allowed >= mesh.tolerance.allowed(mesh.scale, size) / 4
+    coarse = measured > 100 * most_rounding(mesh.eps) * size
+    zero = a.vanishes[chosen] & (mesh.tolerance.atol == 0)
+    return noisy & (even | coarse | zero)
+
+
+def curable(mesh: Mesh, chosen: Indices) -> Indices:
+    """Those of the failing patches that are worth a split. The rest are marked."""
+    a, failing = mesh.patches, mesh.errors(chosen) > mesh.allowed(chosen)
+    noisy = np.asarray((_is_noise(mesh, chosen) | ~failing).all(1))
+    even_errors = noisy[:, None] & failing
+    a.safety[chosen] = np.where(even_errors, LEAST_SAFETY, a.safety[chosen])
+    point = ~can_split(a.box[chosen])[np.arange(len(chosen)), a.advice.axis[chosen]]
+    mesh.stuck[chosen] = np.select([noisy, point], [Stuck.NOISE, Stuck.POINT])
+    return chosen[~(noisy | point)]
+
+
+def pole(mesh: Mesh) -> int | None:
+    """A patch where |f| far exceeds its other values, and is infinite or has no room.
+
+    Near 0 there is always room, but an edge where f has no value stands in for that.
+    """
+    a, eps = mesh.patches, np.finfo(default_float()).eps
+    widths, domain = np.diff(a.box)[..., 0], np.ptp(a.box, (0, 2))
+    near_zero = (a.window != a.box).any(2) & (widths < eps * domain)
+    infinite = ~np.isnan(a.infinity)
+    narrow = ((widths <= 32 * spacing(a.box)) | near_zero | infinite).any(1)
+    if not narrow.any():
+        return None
+    # A pole along a curve gives huge values to wide patches too, but those do not fit.
+    fitting = (a.measured <= a.size / 100) & ~narrow[:, None]
+    known = np.maximum(a.size.max(0, where=fitting, initial=0), mesh.scanned)
+    excess = narrow & (a.size > 1.1 * known).any(1)
+    return int((a.size.max(1) * excess).argmax()) if excess.any() else None
