@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Inexact
 
 from .._checks import in_trace
+from .._compile import fetch
 from .._ladder import count_rung, is_placed, to_device
 
 Coeffs = Inexact[Array, "*out p n m"]
@@ -49,5 +50,5 @@ def patchwise(f: Callable[..., Coeffs], *series: Coeffs) -> Coeffs:
     room = min(room_for(a, series) for a in series)
     if room == count:
         return f(*series)
-    result = f(*(waiting(a, room) for a in series))
-    return to_device(np.asarray(result)[..., :count, :, :])
+    # It is traced after all if f closes over something that is.
+    return to_device(fetch(f(*(waiting(a, room) for a in series)))[..., :count, :, :])

@@ -306,6 +306,21 @@ def test_new_patches_compile_nothing():
     assert not names
 
 
+@pytest.mark.slow
+def test_transformations_without_jit_of_a_series_that_is_not_traced():
+    s = random(shape=(2,))
+    slope = jax.grad(lambda a: (a * s / 2 + a)[1].integral())(3.0)
+    close(slope, s[1].integral() / 2 - 6, 20)
+    close(jax.vmap(lambda k: s[k].mean())(np.array([1, 0])), s.mean()[::-1], 20)
+    close(jax.jacfwd(s)(1.0, 0.0), s.diff(x=1)(1.0, 0.0), 100)
+    strip = lambda b: s.integral(((0.5, b), (3, 2.5)))
+    close(
+        jax.jacrev(strip)(1.0),
+        jc.Cheb2(s.coeffs[:, 0], s.boxes[0]).along(x=1).integral((3, 2.5)),
+        100,
+    )
+
+
 def test_a_call_keeps_no_series_alive():
     s = random()
     s(1.0, 1.0)
