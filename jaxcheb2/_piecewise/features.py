@@ -87,10 +87,8 @@ def kinks(
         x = first[:, None] + stride[:, None] * np.arange(_ZOOM)
         x = rounded(np.clip(x, ends[active, :1], ends[active, 1:]))
         values = sample(x[:, None], lines[active, :, None])
-        values = (
-            values
-            / np.maximum(allowed[active].T, np.finfo(float).tiny)[..., None, None]
-        )
+        unit = np.maximum(allowed[active].T, np.finfo(float).tiny)
+        values = values / unit[..., None, None]
         bends, each = _on_both_lines(values, 4), np.arange(len(active))
         at = bends.argmax(1)
         clear = bends.max(1) > 8 * np.median(bends, 1)

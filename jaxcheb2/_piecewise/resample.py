@@ -17,9 +17,8 @@ from .._sampling import Program, Sampler, require_faithful, trace
 from .gaps import Sample, fill, flattened, sampling
 from .grids import Grid, batch_size, nudged, rounded
 from .layout import Boxes, Layout
+from .padding import Coeffs
 from .tolerance import ALLOWANCE, Tolerance, least_size
-
-Coeffs = Inexact[Array, "*out p n m"]
 
 _REMEDY = (
     "Pass a looser rtol to resample, or find patches for g with jc.piecewise: for a "
@@ -92,20 +91,14 @@ def _at(program: Program, x: Any, y: Any) -> Inexact[Array, "k p s"]:
 
 def _compare(program: Program, layout: Layout, grid: Grid, consts: Any) -> Comparison:
     """For the check of derivatives. They may be singular: tiny patches count less."""
-    program, (x, y) = (
-        program.with_consts(consts),
-        _off_edges(grid, rounded(layout.windows)),
-    )
-    step = np.finfo(default_float()).eps ** (2 / 3) * np.array([-1, 0, 1])
-    # Three more points around the first probe, to tell rounding from error.
-    first = grid.x.nodes.shape[1] * grid.y.nodes.shape[1]
-    widths = np.diff(layout.windows)
-    x, y = (
-        np.hstack([z, z[:, first, None] + widths[:, k] * step])
-        for k, z in enumerate((x, y))
-    )
+    windows = rounded(layout.windows)
+    # Three more points, close together and inside, to tell rounding from error.
+    close = 0.43 + np.finfo(default_float()).eps ** (2 / 3) * np.arange(3)
+    more = np.moveaxis(windows[..., :1] + np.diff(windows) * close, 1, 0)
+    x, y = np.concatenate([_off_edges(grid, windows), more], 2)
+    samples = _at(program.with_consts(consts), x, y)
     shares = (np.diff(layout.boxes) / np.diff(layout.ends)).prod((1, 2))
-    return _weighed(grid, _at(program, x, y), np.minimum(32 * shares, 1), program.shape)
+    return _weighed(grid, samples, np.minimum(32 * shares, 1), program.shape)
 
 
 @promoting

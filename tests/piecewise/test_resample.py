@@ -91,6 +91,8 @@ def test_the_derivative_in_the_place_of_a_tip():
         (lambda a, x: jnp.cos(30 * x + a), False, "g is not resolved"),
         (lambda a, x: jnp.sqrt(x + a), False, "not finite"),
         (lambda a, x: jnp.exp(a * jnp.cos(30 * x)), True, "not its derivative"),
+        # Beyond the edge this is NaN, which must not pass for an excuse.
+        (lambda a, x: a * jnp.sqrt(x + 1) ** 4 * jnp.cos(30 * x), True, "not its"),
     ],
 )
 def test_faults_inside_a_trace(g, derive, message):
