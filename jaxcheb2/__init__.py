@@ -8,6 +8,7 @@ from ._files import load, save
 from ._fitting import fit, fit_grid, lagrange
 from ._interpolate import from_values, interpolate, nodes
 from ._piecewise import Piecewise, piecewise
+from ._sampling import blackbox
 from ._series.cheb1 import Cheb1
 from ._series.cheb2 import Cheb2
 from ._series.fields import common_zeros, curl, divergence, stack
@@ -27,6 +28,7 @@ __all__ = [
     "Piecewise",
     "alias",
     "approximate",
+    "blackbox",
     "coefficient_bounds",
     "common_zeros",
     "compare_derivatives",

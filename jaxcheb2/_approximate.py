@@ -5,6 +5,7 @@ from typing import Any, Literal, TypedDict, Unpack, overload
 
 from ._adaptive import Report, adapt, read_options
 from ._inputs import Degree
+from ._sampling import is_costly
 from ._series.cheb2 import Cheb2
 from ._series.domain import (
     SQUARE,
@@ -22,6 +23,7 @@ class _Keywords(TypedDict, total=False):
     atol: float
     min_degree: Degree | None
     max_degree: Degree | None
+    max_samples: int | None
     pad_to: Degree | None
     outside: Outside
     progress: bool
@@ -51,6 +53,7 @@ def approximate(
     atol: float = 0.0,
     min_degree: Degree | None = None,
     max_degree: Degree | None = None,
+    max_samples: int | None = None,
     pad_to: Degree | None = None,
     outside: Outside = "nan",
     progress: bool = False,
@@ -64,13 +67,18 @@ def approximate(
 
     Args:
         f: A function of two scalars that returns a scalar or an array. Outside a trace
-            it may be NumPy, SciPy or plain Python code.
+            it may be NumPy, SciPy or plain Python code, or a
+            [`blackbox`][jaxcheb2.blackbox].
         domain: ((x0, x1), (y0, y1)).
         rtol: The tolerance relative to max|f|. By default 16 eps.
-        atol: The absolute tolerance, for a function that is noisy, or may be zero.
-        min_degree: The degree of the first grid, by default 32, rounded up to a power
-            of two. Raise it if f has a feature so narrow that this grid misses it.
+        atol: The absolute tolerance, for a function that may be zero, or is noisy.
+            For noise of standard deviation σ, pass 3σ or more.
+        min_degree: The degree of the first grid, rounded up to a power of two. By
+            default it is 32, or 6 for a black box. Raise it if f has a feature so
+            narrow that this grid misses it.
         max_degree: The largest degree allowed, by default 4,096 an axis.
+        max_samples: The most points at which f may be called, outside a trace. Those
+            that a black box remembers count too.
         pad_to: A fixed degree for the result, in place of `max_degree`. It makes the
             call work inside `jit`, `vmap`, `scan` and `grad`. Derivatives are
             interpolated at this degree, so it must be enough for them too.
@@ -79,7 +87,8 @@ def approximate(
         full_output: Return (series, report), even if the series did not converge.
 
     Raises:
-        ConvergenceError: If the degree limit is not enough.
+        ConvergenceError: If a limit is not enough, or f is noisier than the tolerance.
+            Outside a trace it has the best `series` and its `report`.
         ValueError: If f is not finite at a sample.
 
     Examples:
@@ -87,8 +96,10 @@ def approximate(
         >>> print(p.degree, f"{p.integral():.12f}")
         (12, 12) 3.784332281469
     """
-    options = read_options(rtol, atol, min_degree, max_degree, pad_to, progress)
+    options = read_options(
+        rtol, atol, min_degree, max_degree, pad_to, progress, max_samples, is_costly(f)
+    )
     outside, checked = as_outside(outside), as_domain(domain)
-    coeffs, report = adapt(f, ends_of(checked), options, strict=not full_output)
-    p = Cheb2(coeffs, as_domain(checked, coeffs.dtype), outside=outside)
+    build = lambda c: Cheb2(c, as_domain(checked, c.dtype), outside=outside)
+    p, report = adapt(f, ends_of(checked), options, not full_output, build)
     return (p, report) if full_output else p

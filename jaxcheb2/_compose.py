@@ -11,10 +11,11 @@ from jaxtyping import Array
 
 from ._adaptive.options import DEFAULT_LIMIT
 from ._approximate import approximate
-from ._checks import traced
+from ._checks import ConvergenceError, traced
 from ._compile import kernel
 from ._inputs import as_count, precision
 from ._ladder import padded
+from ._sampling import BlackBox, Composed
 from ._series.base import (
     Series,
     domain_of,
@@ -39,12 +40,19 @@ def _on_interval(f: Callable[..., Any], like: Series, options: dict[str, Any]) -
     for name in "min_degree", "max_degree", "pad_to":
         if options.get(name) is not None:
             options[name] = as_count(options[name], name), 0
-    result: Any = approximate(f, with_unit_y(domain_of(like)), **options)
-    p, report = result if options.get("full_output") else (result, None)
-    line = Cheb1(matrix(p)[..., 0], domain_of(like), outside=p.outside)
-    return (
-        (line, dataclasses.replace(report, degree=report.degree[0])) if report else line
-    )
+    domain = with_unit_y(domain_of(like))
+
+    def on_line(p: Cheb2, report: Any) -> tuple[Cheb1, Any]:
+        line = Cheb1(matrix(p)[..., 0], domain_of(like), outside=p.outside)
+        return line, report and dataclasses.replace(report, degree=report.degree[0])
+
+    try:
+        result: Any = approximate(f, domain, **options)
+    except ConvergenceError as error:
+        if isinstance(error.series, Cheb2) and error.series.degree[1] == 0:
+            error.series, error.report = on_line(error.series, error.report)
+        raise
+    return on_line(*result) if options.get("full_output") else on_line(result, None)[0]
 
 
 def _standard(p: Series) -> Series:
@@ -108,9 +116,8 @@ def compose(fn: Callable[..., Any], *series: Cheb2 | Cheb1, **options: Any) -> A
     fn = _with_slack(fn, series) if isinstance(fn, Series) else fn
     axes = domain_of(first).axes
 
-    def f(*z: Any) -> Any:
-        return fn(*(_at(p, z[:axes]) for p in inner))
-
+    values = lambda *z: [_at(p, z[:axes]) for p in inner]
+    f = Composed(fn, values) if isinstance(fn, BlackBox) else lambda *z: fn(*values(*z))
     options.setdefault("outside", common_outside([p.outside for p in series]))
     if axes == 1:
         return _on_interval(f, first, options)

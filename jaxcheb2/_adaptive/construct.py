@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -10,17 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from .._checks import ConvergenceError, in_trace, require, require_room, traced
+from .._checks import ConvergenceError, in_trace, require, require_room
 from .._inputs import default_float
 from .._kernels.rectangle import nodes
 from .._kernels.sharding import automatically
 from .._kernels.transform import to_coeffs
-from .._ladder import resize, to_device
+from .._ladder import degree_of, resize, to_device
 from .._sampling import Program, Sampler, require_faithful, trace
 from .._show import show_fields
-from . import eager, staged
+from . import eager, frugal, staged
 from .options import Options, unresolvable
+from .outcome import Outcome, explain
 from .tangents import Inputs, derivatives_resolved
+
+T = TypeVar("T")
 
 
 class Report(eqx.Module):
@@ -46,15 +49,13 @@ class Report(eqx.Module):
 
 def _run_eagerly(
     f: Callable[..., Any], program: Program | None, ends: Array, options: Options
-) -> tuple[Array, Report]:
-    with Sampler(f, program, options.progress) as sample:
-        verdict = eager.refine(sample, np.asarray(ends, float), options)
-    n, m = verdict.degree.tolist()
-    coeffs = resize(
-        resize(verdict.coeffs, (n, m)), options.limit if options.padded else (n, m)
-    )
-    report = Report(bool(verdict.passed), float(verdict.error), (n, m), sample.count)
-    return coeffs, report
+) -> tuple[Array, Report, Outcome]:
+    refine = frugal.refine if options.frugal else eager.refine
+    with Sampler(f, program, options.progress, options.max_samples) as sample:
+        outcome = refine(sample, np.asarray(ends, float), options)
+    coeffs: Any = outcome.coeffs
+    report = Report(outcome.passed, float(outcome.error), degree_of(coeffs), sample.count)
+    return resize(coeffs, options.limit) if options.padded else coeffs, report, outcome
 
 
 @eqx.filter_custom_jvp
@@ -64,7 +65,7 @@ def _run_padded(
     """The coefficients, the report, and whether f was finite."""
     if not in_trace(inputs):  # As under `grad` without `jit`.
         known = program.with_consts(inputs[0])
-        coeffs, report = _run_eagerly(known, known, inputs[1], options)
+        coeffs, report, _ = _run_eagerly(known, known, inputs[1], options)
         return to_device((coeffs, report, True))
     refine = lambda c, ends: staged.refine(program.with_consts(c), ends, options)
     verdict, samples, finite = automatically(refine)(*inputs)
@@ -88,38 +89,12 @@ def _run_padded_jvp(
     return (coeffs, *rest), (tangent, *jax.tree.map(lambda _: None, rest))
 
 
-def _failure(report: Report, coeffs: Array, options: Options) -> str:
-    limit = "pad_to" if options.padded else "max_degree"
-    reached = ""
-    if not traced(report):
-        size = np.abs(np.asarray(jax.lax.stop_gradient(coeffs))).max()
-        reached = (
-            f": at degree {tuple(map(int, report.degree))} its error is about "
-            f"{report.error:.1e}, and its largest coefficient {size:.1e}"
-        )
-    return (
-        f"The series did not converge within {limit}={options.limit}{reached}. "
-        f"If f is smooth, raise {limit}. If it has a kink, a jump or a singular edge, "
-        "use jc.piecewise, or loosen rtol. If it is noisy, or zero but for rounding, "
-        "set atol above the noise. full_output=True returns the best series instead."
-    )
-
-
-def _accepted(
-    coeffs: Array, report: Report, options: Options, strict: bool, sources: Any = None
-) -> Array:
-    """The coefficients, if they are what the options ask for."""
-    if options.rtol == 0:
-        coarse = options.atol < float(jnp.finfo(coeffs.dtype).eps) * abs(coeffs).max()
-        message = unresolvable("atol", coeffs.dtype)
-        coeffs = require(coeffs, coarse, message, sources=sources)
-    if strict and (traced(report.converged) or not report.converged):
-        failed, message = (
-            jnp.logical_not(report.converged),
-            _failure(report, coeffs, options),
-        )
-        coeffs = require(coeffs, failed, message, ConvergenceError, sources=sources)
-    return coeffs
+def _above_rounding(coeffs: Array, options: Options, sources: Any = None) -> Array:
+    """The coefficients, unless `atol` is all the tolerance, and cannot be met."""
+    if options.rtol != 0:
+        return coeffs
+    coarse = options.atol < float(jnp.finfo(coeffs.dtype).eps) * abs(coeffs).max()
+    return require(coeffs, coarse, unresolvable("atol", coeffs.dtype), sources=sources)
 
 
 def _adapt_in_trace(
@@ -135,8 +110,10 @@ def _adapt_in_trace(
         "trace to see where.",
         sources=inputs,
     )
-    coeffs = _accepted(coeffs, report, options, strict, inputs)
+    coeffs = _above_rounding(coeffs, options, inputs)
     if strict:
+        failed, message = jnp.logical_not(report.converged), explain(None, options)
+        coeffs = require(coeffs, failed, message, ConvergenceError, sources=inputs)
         message = (
             f"pad_to={options.limit} is enough for f, but not for its derivative in "
             "what it closes over, which would be wrong. Raise pad_to, or loosen rtol."
@@ -146,19 +123,37 @@ def _adapt_in_trace(
 
 
 def adapt(
-    f: Callable[..., Any], ends: Float[Array, "2 2"], options: Options, strict: bool
-) -> tuple[Inexact[Array, "*out n m"], Report]:
-    """The coefficients of f on the domain `ends`. If `strict`, they have converged."""
+    f: Callable[..., Any],
+    ends: Float[Array, "2 2"],
+    options: Options,
+    strict: bool,
+    build: Callable[[Inexact[Array, "*out n m"]], T],
+) -> tuple[T, Report]:
+    """What `build` makes of f's coefficients on the domain `ends`, and the report.
+
+    If `strict`, they have converged.
+    """
     program = trace(f, ends)
     if program is not None:
         require_room(options.top if options.padded else options.first, program.shape)
     if program is None or not in_trace(ends, program.consts):
-        coeffs, report = _run_eagerly(f, program, ends, options)
-        return _accepted(coeffs, report, options, strict), report
+        coeffs, report, outcome = _run_eagerly(f, program, ends, options)
+        series = build(_above_rounding(coeffs, options))
+        if strict and not report.converged:
+            error = ConvergenceError(explain(outcome, options))
+            error.series, error.report = series, report
+            raise error
+        return series, report
+    if options.max_samples is not None:
+        raise ValueError(
+            "Inside jit, grad or vmap, it is pad_to that limits the samples. Leave out "
+            "max_samples."
+        )
     if not options.padded:
         raise ValueError(
             "Inside jit, grad or vmap the degree cannot depend on the data. Pass "
             "pad_to=degree, a fixed degree that is large enough."
         )
     require_faithful(f, program, ends)
-    return _adapt_in_trace(program, ends, options, strict)
+    coeffs, report = _adapt_in_trace(program, ends, options, strict)
+    return build(coeffs), report

@@ -61,7 +61,7 @@ def quotient(
     top, bottom = (to_device(padded(c)) for c in (a, b))
     f = Program(lambda u, v: divided(at(top, u, v), at(bottom, u, v)))
     square = np.array([[-1.0, 1.0], [-1.0, 1.0]])
-    coeffs, report = adapt(f, square, read_options(), strict=False)  # pyright: ignore[reportArgumentType]
+    coeffs, report = adapt(f, square, read_options(), False, lambda c: c)  # pyright: ignore[reportArgumentType]
     if not report.converged:
         raise ConvergenceError(
             f"The quotient did not converge (error about {report.error:.1e}): the "

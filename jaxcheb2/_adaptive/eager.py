@@ -1,6 +1,5 @@
 """The refinement loop outside a trace, where the buffer grows with the grid."""
 
-import math
 from typing import Any
 
 import jax
@@ -11,23 +10,30 @@ from .._checks import has_room
 from .._inputs import default_float, precision
 from .._kernels.interval import from_unit
 from .._kernels.rectangle import nodes
-from .._ladder import MOST_OUTPUTS, RUNGS
+from .._ladder import MOST_OUTPUTS, RUNGS, resize
 from .._sampling import TILE, Sampler
+from .noise import MOST_SAMPLES, recognise
 from .options import Options
+from .outcome import Outcome
 from .scatter import scatter
-from .survey import PROBES, survey
-from .verdict import Verdict, conclude
+from .survey import PROBES, Survey, survey
+from .verdict import conclude
+
+Axes = Bool[np.ndarray, " 2"]
 
 # Up to this degree buffers are square, as a new shape costs far more than the zeros.
 _SQUARE_UP_TO = 512
+# Where samples are dear, only these probes are taken: 4 on each worst line, and 8 more.
+_FEW_PROBES = np.diag(np.arange(PROBES) > 2)
+_FEW_PROBES[0, 1:5] = _FEW_PROBES[1:5, 0] = True
 
 
 def _doubled(
     sample: Sampler,
-    values: Inexact[np.ndarray, "*out n m"],
+    values: Inexact[np.ndarray, "k n m"],
     ends: Float[np.ndarray, "2 2"],
     axes: Bool[np.ndarray, " 2"],
-) -> Inexact[np.ndarray, "*out i j"]:
+) -> Inexact[np.ndarray, "k i j"]:
     """Double the grid along those axes, sampling only the new points."""
     i, j = (1 + axes).tolist()
     x, y = nodes((i * (values.shape[-2] - 1), j * (values.shape[-1] - 1)), ends)
@@ -39,7 +45,7 @@ def _doubled(
     dtype = np.result_type(*(part for _, _, part in parts))
     merged = np.empty((*values.shape[:-2], len(x), len(y)), dtype)
     for rows, columns, part in parts:
-        merged[..., rows, columns] = part
+        merged[:, rows, columns] = part.reshape(len(values), *part.shape[-2:])
     return merged
 
 
@@ -48,7 +54,6 @@ def _buffer(values: np.ndarray, grid: Int[np.ndarray, " 2"]) -> tuple[np.ndarray
 
     Also whether that is the one buffer, and compiled shape, of all coarse grids.
     """
-    values = values.reshape(-1, *values.shape[-2:])
     least = RUNGS[0] if len(values) <= MOST_OUTPUTS else TILE - 1
     if least < grid.max() <= _SQUARE_UP_TO and len(values) == 1:
         least = grid.max()
@@ -61,37 +66,97 @@ def _buffer(values: np.ndarray, grid: Int[np.ndarray, " 2"]) -> tuple[np.ndarray
     return buffer, shared
 
 
+class Judge:
+    """Says what to do with a full grid of samples, whose outputs lie along one axis."""
+
+    def __init__(
+        self,
+        sample: Sampler,
+        ends: Float[np.ndarray, "2 2"],
+        options: Options,
+        shape: tuple[int, ...],
+    ) -> None:
+        self._sample, self._ends, self._options = sample, ends, options
+        self._shape, self._scatter = shape, None
+        self._top, self._limit = np.array([options.top, options.limit], np.int32)
+        self._probes = _FEW_PROBES if options.frugal else np.ones_like(_FEW_PROBES)
+        if sample.affords(6 * TILE**2):
+            self._scatter = scatter(sample.program, sample, ends)
+
+    def _allowed(self, wanted: Any, grid: np.ndarray) -> Axes:
+        axes = np.asarray(wanted) & (grid < self._top)
+        return axes & has_room(tuple((grid << axes).tolist()), self._shape)
+
+    def _affordable(self, axes: Axes, grid: np.ndarray) -> Axes:
+        """Those axes, or else the coarser of them, or else none."""
+        for tried in axes, axes & (np.arange(2) == np.where(axes, grid, np.inf).argmin()):
+            new = ((grid << tried) + 1).prod(dtype=int) - (grid + 1).prod(dtype=int)
+            if self._sample.affords(new + self._probes.sum() + MOST_SAMPLES):
+                return tried
+        return np.zeros(2, bool)
+
+    def _probed(self, found: Survey, outputs: int) -> Inexact[np.ndarray, "k a b"]:
+        """f at the probes, with NaN at those that are left out."""
+        x, y = from_unit(np.asarray(found.probes, float), self._ends[:, None])
+        if not self._options.frugal:
+            return self._sample(x, y).reshape(outputs, PROBES, PROBES)
+        i, j = self._probes.nonzero()
+        values = self._sample.finite_at(x[i], y[j]).reshape(outputs, -1)
+        table = np.full((outputs, PROBES, PROBES), np.nan, values.dtype)
+        table[:, i, j] = values
+        return table
+
+    def _step(self, values: Inexact[np.ndarray, "k n m"]) -> Outcome | Axes:
+        """The end, or the axes to double."""
+        sample, options = self._sample, self._options
+        grid, real = np.array(values.shape[1:], np.int32) - 1, precision(values)
+        tolerances = np.array(options.tolerances(values.dtype), real)
+        known = np.zeros(len(values), real) if self._scatter is None else self._scatter
+        buffer, shared = _buffer(values, grid)
+        box = self._ends.astype(default_float())
+        found = survey(buffer, grid, self._top, box, tolerances, known, shared)
+        wanted = ~np.asarray(found.resolved)
+        may_be_noise = wanted.any() and np.asarray(found.is_flat)[wanted].all()
+        spare = self._probes.sum() + MOST_SAMPLES
+        if may_be_noise and sample.affords(spare):
+            if noise := recognise(sample, values, self._ends, found, options):
+                noise = noise._replace(coeffs=noise.coeffs.astype(values.dtype))
+                return noise.with_shape(self._shape)
+        if (axes := self._affordable(self._allowed(wanted, grid), grid)).any():
+            return axes
+        probed = self._probed(found, len(values))
+        verdict = jax.tree.map(
+            np.asarray,
+            conclude(buffer, grid, found, probed, self._limit, tolerances[1], shared),
+        )
+        # A few probes alone vouch for nothing.
+        passed = bool(verdict.passed) and not (options.frugal and wanted.any())
+        allowed = self._allowed(verdict.refine | (wanted & ~np.bool(passed)), grid)
+        if (axes := self._affordable(allowed, grid)).any():
+            return axes
+        coeffs = resize(verdict.coeffs, tuple(verdict.degree.tolist()))
+        outcome = Outcome(coeffs, float(verdict.error), passed, None, allowed.any())
+        return outcome.with_shape(self._shape)
+
+    def if_final(self, values: Inexact[np.ndarray, "k n m"]) -> Outcome | None:
+        """The outcome, unless a finer grid may do better."""
+        if not self._sample.affords(2 * self._probes.sum() + MOST_SAMPLES):
+            return None
+        step = self._step(values)
+        is_final = isinstance(step, Outcome) and (step.passed or not step.out_of_samples)
+        return step if is_final else None
+
+    def to_the_end(self, values: Inexact[np.ndarray, "k n m"]) -> Outcome:
+        """Refine until the series passes its check, or no grid is left to try."""
+        while not isinstance(step := self._step(values), Outcome):
+            values = _doubled(self._sample, values, self._ends, step)
+        return step
+
+
 def refine(
     sample: Sampler, ends: Float[np.ndarray, "2 2"], options: Options
-) -> Verdict:
-    """Refine until the series passes its check, or no grid is left to try."""
-    values = sample(*nodes(options.first, ends))
-    shape = values.shape[:-2]
-    noise = scatter(sample.program, sample, ends)
-    if noise is None:
-        noise = np.zeros(math.prod(shape), precision(values))
-    box = ends.astype(default_float())
-    top, limit = np.array([options.top, options.limit], np.int32)
-
-    def possible(wanted: Any, grid: np.ndarray) -> Bool[np.ndarray, " 2"]:
-        axes = np.asarray(wanted) & (grid < top)
-        return axes & has_room(tuple((grid << axes).tolist()), shape)
-
-    while True:
-        grid = np.array(values.shape[-2:], np.int32) - 1
-        tolerances = np.array(options.tolerances(values.dtype), precision(values))
-        buffer, shared = _buffer(values, grid)
-        found = survey(buffer, grid, top, box, tolerances, noise, shared)
-        axes = possible(~np.asarray(found.resolved), grid)
-        if not axes.any():
-            probes = from_unit(np.asarray(found.probes, float), ends[:, None])
-            probed = sample(*probes).reshape(len(buffer), PROBES, PROBES)
-            verdict = conclude(
-                buffer, grid, found, probed, limit, tolerances[1], shared
-            )
-            axes = possible(verdict.refine, grid)
-            if not axes.any():
-                verdict = jax.tree.map(np.asarray, verdict)
-                coeffs = verdict.coeffs.reshape(*shape, *buffer.shape[1:])
-                return verdict._replace(coeffs=coeffs)
-        values = _doubled(sample, values, ends, axes)
+) -> Outcome:
+    """From the first grid to the end."""
+    first = sample(*nodes(options.first, ends))
+    judge = Judge(sample, ends, options, first.shape[:-2])
+    return judge.to_the_end(first.reshape(-1, *first.shape[-2:]))

@@ -1,16 +1,19 @@
 """The options of adaptive construction, and the ladder of grids they imply."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
 from .._checks import USE_X64, require_room
-from .._inputs import Degree, as_degree, as_tolerance
+from .._inputs import Degree, as_count, as_degree, as_tolerance
 
 _FIRST, _LEAST, DEFAULT_LIMIT, _MOST = 32, 8, 4096, 2**16
 
 # The default rtol, in units of eps. Less keeps coefficients that are only rounding.
 _DEFAULT_RTOL = 16
+# Within a smaller `max_samples`, the first grid could not be doubled.
+_AMPLE = 8192
 
 
 class Options(NamedTuple):
@@ -23,6 +26,8 @@ class Options(NamedTuple):
     limit: tuple[int, int]  # The largest degree of the result.
     padded: bool
     progress: bool
+    max_samples: int | None
+    frugal: bool  # Whether samples are dear. `first` may then be any of its grids.
 
     def tolerances(self, dtype: Any) -> tuple[float, float]:
         """(rtol, atol) for values of that type."""
@@ -44,8 +49,32 @@ def unresolvable(tolerance: str, dtype: Any) -> str:
     )
 
 
+def full_grid(degree: int) -> int:
+    """The least power of two from that degree up."""
+    return 1 << (int(degree) - 1).bit_length()
+
+
 def _rung(degree: int) -> int:
-    return 1 << (max(degree, _LEAST) - 1).bit_length()
+    return full_grid(max(degree, _LEAST))
+
+
+def _frugal_start(costly: bool, max_samples: int | None) -> int:
+    """As small as is safe for a black box. Otherwise, a quarter of the budget."""
+    budget = math.inf if max_samples is None else max_samples
+    if budget < 100:
+        return 4
+    return 6 if costly else max(n for n in (6, 8, 16) if n == 6 or 4 * n * n < budget)
+
+
+def _require_budget(max_samples: int | None, first: tuple[int, int]) -> None:
+    grid = math.prod(n + 1 for n in first)
+    # The checks. With a large budget f is also traced, and tried with arrays.
+    least = grid + 20 if grid < 400 else 2 * grid + grid // 1000 + 250
+    if max_samples is not None and max_samples < least:
+        raise ValueError(
+            f"max_samples={max_samples} is too few for even the first grid, of degree "
+            f"{first}. Allow {least:,} at least."
+        )
 
 
 def read_options(
@@ -55,6 +84,8 @@ def read_options(
     max_degree: Degree | None = None,
     pad_to: Degree | None = None,
     progress: bool = False,
+    max_samples: int | None = None,
+    costly: bool = False,
 ) -> Options:
     """Check the user's options. See `approximate` for their meaning."""
     limits = {
@@ -71,7 +102,11 @@ def read_options(
             f"Lower {name}, or split the domain."
         )
     top = _rung(n), _rung(m)
-    first = min(_FIRST, top[0]), min(_FIRST, top[1])
+    if max_samples is not None:
+        max_samples = as_count(max_samples, "max_samples")
+    frugal = costly or (max_samples is not None and max_samples < _AMPLE)
+    start = _frugal_start(costly, max_samples) if frugal else _FIRST
+    first = min(start, top[0]), min(start, top[1])
     if min_degree is not None:
         i, j = as_degree(min_degree, "min_degree")
         if i > n or j > m:
@@ -80,6 +115,8 @@ def read_options(
             )
         first = _rung(i), _rung(j)
     require_room(first if pad_to is None else top)
+    _require_budget(max_samples, first)
     rtol = None if rtol is None else as_tolerance(rtol, "rtol")
     atol = as_tolerance(atol, "atol")
-    return Options(rtol, atol, first, top, (n, m), pad_to is not None, progress)
+    padded = pad_to is not None
+    return Options(rtol, atol, first, top, (n, m), padded, progress, max_samples, frugal)

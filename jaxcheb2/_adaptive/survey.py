@@ -41,6 +41,8 @@ class Survey(NamedTuple):
     """What the samples say. An axis of length 2 is (x, y)."""
 
     resolved: Bool[Array, " 2"]
+    is_flat: Bool[Array, " 2"]  # For every output that is not resolved.
+    ceiling: Sizes  # The highest noise that is put down to rounding.
     degree: Int[Array, " 2"]
     probes: Float[Array, "2 probes"]  # The first of each axis is on the grid.
     blur: Float[Array, " 2"]  # The rounding error of a point, on [-1, 1].
@@ -64,6 +66,7 @@ class _Axis(NamedTuple):
     """The judgement of one axis."""
 
     resolved: Bool[Array, ""]
+    is_flat: Bool[Array, ""]
     degree: Int[Array, ""]
     dropped: Sizes
     plateau: Sizes  # The sum of the tail, if that is only rounding.
@@ -97,6 +100,10 @@ def _is_expected_rounding(tail: _Tail, noise: Sizes) -> Flags:
     return tail.total <= jnp.minimum(expected, WORST_NOISE)
 
 
+def _ceiling(noise: Sizes) -> Sizes:
+    return jnp.clip(32 * noise, jnp.finfo(noise.dtype).eps ** (2 / 3), WORST_NOISE)
+
+
 def _is_plateau(tail: _Tail, noise: Sizes) -> Flags:
     """Whether a flat tail above that is a noisier f, and not a faint, unresolved wave.
 
@@ -106,8 +113,7 @@ def _is_plateau(tail: _Tail, noise: Sizes) -> Flags:
     length = jnp.where(tail.is_final, jnp.maximum(tail.length, 4), tail.length)
     is_long = tail.total <= noise * length**3
     # In the values, noise is small everywhere, while a kink's terms add up at the kink.
-    highest = jnp.clip(32 * noise, jnp.finfo(noise.dtype).eps ** (2 / 3), WORST_NOISE)
-    return _is_flat(tail) & is_long & (tail.ripple.max(1) <= highest)
+    return _is_flat(tail) & is_long & (tail.ripple.max(1) <= _ceiling(noise))
 
 
 def _is_within_tolerance(tail: _Tail, tol: Sizes) -> Flags:
@@ -158,6 +164,7 @@ def _judge(spectrum: Spectrum, n: Array, top: Array, noise: Sizes, tol: Sizes) -
     height = jnp.where(is_noise, _plateau_height(spectrum.profile, n, tail.largest), 0)
     return _Axis(
         resolved.all(),
+        (resolved | _is_flat(tail)).all(),
         *_truncation(spectrum.profile, tail, height, tol),
         jnp.where(is_rounding, tail.total, 0),
         *_worst_place(spectrum, tail, n),
@@ -210,6 +217,8 @@ def survey(
     rounding = _rounding_of_series(noise, axes.plateau.sum(0))
     return Survey(
         resolved=axes.resolved,
+        is_flat=axes.is_flat,
+        ceiling=_ceiling(noise),
         degree=axes.degree,
         probes=-jnp.cos(np.pi * jnp.concatenate(angles, 1)),
         blur=blur,

@@ -103,7 +103,7 @@ def conclude(
     series = lambda part: resize(_series(part, grid, degree, found), degree_of(values))
     coeffs = on_half_if_possible(series, values, grid, shared) * matters[:, None, None]
     predicted, blurred = _at_probes(coeffs, found)
-    errors = abs(predicted - probed)
+    errors = jnp.where(jnp.isnan(probed), 0, abs(predicted - probed))  # If not taken.
     # Near an edge f can be far steeper than on average, and so far noisier.
     allowance = found.allowance + jnp.minimum(blurred, found.scale * WORST_NOISE)
     passed = (errors <= allowance[:, None, None]).all()

@@ -18,8 +18,8 @@ from .mesh import Mesh, Stuck
 from .tolerance import Tolerance, default_rtol, require_resolvable
 from .witnesses import Witnesses
 
-# The side of the first scan, and where in their cells its x and y lie.
-_SCAN, _OFFSETS = 66, np.array([[0.4142], [0.5774]])
+# The side of the first scan, also for a black box, and where in their cells its x and y lie.
+_SCAN, _COSTLY_SCAN, _OFFSETS = 66, 14, np.array([[0.4142], [0.5774]])
 # Degrees are one less than a multiple of four, which evaluation takes together.
 _DEGREES = 7, 11, 15
 # By default an output may have this many coefficients, and all of them this many bytes.
@@ -49,7 +49,8 @@ class End(enum.Enum):
 def _scan(sample: Sampler, boxes: Boxes) -> tuple[Witnesses, tuple[int, ...]]:
     """f on an even grid that avoids edges and round numbers, and its output shape."""
     require_room((_SCAN, _SCAN), sample.program.shape if sample.program else ())
-    side = max(int(min(_SCAN, math.sqrt(sample.left / 8))), 2)
+    most = _COSTLY_SCAN if sample.is_costly else _SCAN
+    side = max(int(min(most, math.sqrt(sample.left / 8))), 2)
     low, widths = boxes.min((0, 2))[:, None], np.ptp(boxes, (0, 2))
     x, y = rounded(low + widths[:, None] * (np.arange(side) + _OFFSETS) / side)
     values = sample.grid(x, y)

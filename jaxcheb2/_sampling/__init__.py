@@ -1,5 +1,6 @@
 """From a user's function to its values."""
 
+from .costly import BlackBox, Composed, blackbox, is_costly
 from .program import Program
 from .sampler import BudgetError, Sampler, tabulate
 from .tiles import TILE
@@ -7,9 +8,13 @@ from .tracing import require_faithful, trace
 
 __all__ = [
     "TILE",
+    "BlackBox",
     "BudgetError",
+    "Composed",
     "Program",
     "Sampler",
+    "blackbox",
+    "is_costly",
     "require_faithful",
     "tabulate",
     "trace",

@@ -16,6 +16,9 @@ from jaxtyping import Bool, Float, Inexact, Int
 from .._containers import as_numbers
 from .._inputs import default_float
 
+# What plain Python raises where NumPy would give NaN, as for math.log(0) and 1 / 0.
+MATH_ERRORS = ArithmeticError, ValueError
+
 # Where short cuts are checked, as shares of a grid's sides: a point in each quarter,
 # the corners, and then a sequence that spreads evenly, by the plastic number's powers.
 _SPOTS = np.concatenate(
@@ -57,6 +60,15 @@ def one_by_one(
     return _stacked(_results(f, x, y, advance))
 
 
+def stacked_with_gaps(
+    results: list[Any], shape: tuple[int, ...]
+) -> Inexact[np.ndarray, "*out p"]:
+    """The results, with NaN for None. That has `shape`, unless they show their own."""
+    shape = next((np.shape(value) for value in results if value is not None), shape)
+    nan = np.full(shape, np.nan, np.float32) if shape else np.nan
+    return _stacked([nan if value is None else value for value in results])
+
+
 def leniently(
     shape: tuple[int, ...],
     f: Callable[..., Any],
@@ -64,21 +76,24 @@ def leniently(
     y: Any,
     advance: Callable[[int], Any] = int,
 ) -> Inexact[np.ndarray, "*out p"]:
-    """`one_by_one`, with NaN where f raises as `math.log(0)` and `1 / 0` do.
-
-    That has the given shape, unless f shows its own.
-    """
+    """`one_by_one`, with NaN where f raises one of the `MATH_ERRORS`."""
 
     def attempt(x: float, y: float) -> Any:
         try:
             return f(x, y)
-        except (ArithmeticError, ValueError):
+        except MATH_ERRORS:
             return None
 
-    results = _results(attempt, x, y, advance)
-    shape = next((np.shape(value) for value in results if value is not None), shape)
-    nan = np.full(shape, np.nan, np.float32) if shape else np.nan
-    return _stacked([nan if value is None else value for value in results])
+    return stacked_with_gaps(_results(attempt, x, y, advance), shape)
+
+
+def not_finite(point: tuple[float, float], value: Any) -> ValueError:
+    """The error for such a sample."""
+    return ValueError(
+        f"f is not finite at (x, y) = ({point[0]}, {point[1]}), where it gives "
+        f"{value}. Choose a domain on which f is smooth and finite, its edges "
+        "included. If f has a limit there, jc.piecewise finds it."
+    )
 
 
 def as_reference(

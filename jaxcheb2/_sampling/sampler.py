@@ -13,6 +13,7 @@ from .._checks import in_trace, require_room
 from .._inputs import require_range, working_dtype
 from .._kernels.rectangle import nodes
 from . import plain
+from .costly import is_costly
 from .program import Program
 from .tiles import TILE, in_batches, in_tiles
 from .tracing import agrees, require_faithful, trace
@@ -20,6 +21,8 @@ from .tracing import agrees, require_faithful, trace
 _HOST_CHUNK = 2**16
 # The most plain calls that check a short cut: at first, and in each later batch.
 _FIRST_CHECKS, _CHECKS = 16, 4
+# A smaller `max_samples` has no room to check a trace, or to try a call with arrays.
+_TRACED_FROM, _VECTORISED_FROM = 512, 4096
 
 
 class BudgetError(Exception):
@@ -38,10 +41,14 @@ class Sampler:
         lenient: bool = False,
     ) -> None:
         self.count = 0
+        self.is_costly = is_costly(f)
         self.left = math.inf if max_samples is None else max_samples  # Checks cost too.
         self._lenient = lenient
-        self.program = program  # Dropped if it disagrees with f.
-        self._f, self._vectorised, self._shape, self._bar = f, True, None, None
+        keep = self.left >= _TRACED_FROM or f is program
+        self.program = program if keep else None  # Dropped if it disagrees with f.
+        self._vectorised = self.left >= _VECTORISED_FROM
+        self._f, self._shape, self._bar = f, None, None
+        self.left -= not self.is_costly  # To trace f is to call it once.
         if progress:
             from tqdm.auto import tqdm  # noqa: PLC0415 (slow to import)
 
@@ -58,11 +65,18 @@ class Sampler:
         self, x: Float[np.ndarray, " a"], y: Float[np.ndarray, " b"], side: int = TILE
     ) -> Inexact[np.ndarray, "*out a b"]:
         """f on a tensor grid, where it must be finite."""
-        values = self.grid(x, y, side)
-        if np.isfinite(values).all():
-            return values
-        with np.errstate(all="ignore"):
-            return self._mended(values.copy(), x, y)
+        return self._finite(self.grid(x, y, side), x[:, None], y[None])
+
+    def finite_at(
+        self, x: Float[np.ndarray, " p"], y: Float[np.ndarray, " p"]
+    ) -> Inexact[np.ndarray, "*out p"]:
+        """`at`, where f must be finite."""
+        return self._finite(self.at(x, y), x, y)
+
+    def affords(self, count: int) -> bool:
+        """Whether the budget has room for that many samples, and for their checks."""
+        checks = _CHECKS * (4 + count // (_HOST_CHUNK // 2)) * self._vectorised
+        return count + checks * (self.program is None) <= self.left
 
     def grid(
         self, x: Float[np.ndarray, " a"], y: Float[np.ndarray, " b"], side: int = TILE
@@ -132,6 +146,19 @@ class Sampler:
     def _on_host(
         self, x: np.ndarray, y: np.ndarray, checked: np.ndarray
     ) -> Inexact[np.ndarray, "*out p"]:
+        if is_costly(self._f):
+            rules = {"finite": not self._lenient, "lenient": self._lenient}
+            values = self._f.at(x, y, self._advance, **rules)
+        else:
+            values = self._plainly(x, y, checked)
+        if self._shape not in (None, values.shape[:-1]):
+            raise ValueError("f must return the same shape at every point.")
+        self._shape = values.shape[:-1]
+        return values
+
+    def _plainly(
+        self, x: np.ndarray, y: np.ndarray, checked: np.ndarray
+    ) -> Inexact[np.ndarray, "*out p"]:
         """By one call with arrays, for as long as that works, or else by calls of f."""
         each = (
             functools.partial(plain.leniently, self._shape or ())
@@ -152,24 +179,23 @@ class Sampler:
             values = each(self._f, x, y, self._advance)
         else:
             self._advance(len(x))
-        if self._shape not in (None, values.shape[:-1]):
-            raise ValueError("f must return the same shape at every point.")
-        self._shape = values.shape[:-1]
         return values
 
-    def _mended(self, values: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    def _finite(self, values: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Ask again, with Python floats: f may handle their ZeroDivisionError."""
-        for *output, i, j in np.argwhere(~np.isfinite(values)):
-            if self._f is not self.program and not np.isfinite(values[*output, i, j]):
-                with contextlib.suppress(Exception):
-                    again = plain.one_by_one(self._f, [float(x[i])], [float(y[j])])
-                    np.copyto(values[..., i, j, None], again)
-            if not np.isfinite(value := values[*output, i, j]):
-                raise ValueError(
-                    f"f is not finite at (x, y) = ({x[i]}, {y[j]}), where it gives "
-                    f"{value}. Choose a domain on which f is smooth and finite, its "
-                    "edges included. If f has a limit there, jc.piecewise finds it."
-                )
+        if np.isfinite(values).all():
+            return values
+        values, (x, y) = values.copy(), np.broadcast_arrays(x, y)
+        for entry in map(tuple, np.argwhere(~np.isfinite(values))):
+            place = entry[-x.ndim :]
+            point = float(x[place]), float(y[place])
+            if self._f is not self.program and not np.isfinite(values[entry]):
+                with contextlib.suppress(Exception), np.errstate(all="ignore"):
+                    self._spend(1)
+                    again = plain.one_by_one(self._f, point[:1], point[1:])
+                    np.copyto(values[..., *place, None], again)
+            if not np.isfinite(values[entry]):
+                raise plain.not_finite(point, values[entry])
         return values
 
 

@@ -13,6 +13,7 @@ from .._compile import constant
 from .._inputs import default_float
 from .._kernels.rectangle import nodes
 from . import plain
+from .costly import NEVER_TRACED, is_costly
 from .program import Program
 from .tiles import TILE, in_tiles
 
@@ -29,6 +30,10 @@ def trace(f: Callable[..., Any], ends: Array) -> Program | None:
     """
     if not callable(f):
         raise TypeError(f"f must be a function f(x, y), not {type(f).__name__}.")
+    if is_costly(f):
+        if in_trace(ends):
+            raise TypeError(NEVER_TRACED)
+        return None
     try:
         return f if isinstance(f, Program) else Program(f)
     except Exception as error:
