@@ -46,6 +46,15 @@ def constant(tree: T) -> T:
     return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if traced(a) else a, tree)
 
 
+@jax.custom_jvp
+def if_differentiated(moving: T, plain: T) -> T:
+    """Two forms of one value. The dearer is computed only if it is differentiated."""
+    return plain
+
+
+if_differentiated.defjvp(lambda primals, tangents: (primals[0], tangents[0]))
+
+
 def branch(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
     """`lax.cond` if the condition is traced. Otherwise only one side is compiled."""
     if traced(condition):

@@ -144,3 +144,22 @@ def test_jit_vmap_jvp_and_grad(name):
     # A difference quotient loses a factor 1/h to rounding, and about as much to h⁴.
     close(forward[2], slope, 500 / h, scale)
     close(reverse, expected, 500, scale)
+
+
+U, V = jc.Cheb2([[0], [1]]), jc.Cheb2([[0, 1]])
+bowl = lambda t: (U - t**3) ** 2 + V**2 + t**3
+# Each is t³, by way of a search or a solver.
+CUBES = {
+    "place": lambda t: bowl(t).minimum().x,
+    "height": lambda t: bowl(t).minimum().value,
+    "root": lambda t: (t * U - t**4).along(y=0).roots(size=1)[0],
+    "zero": lambda t: jc.common_zeros(t * U - t**4, V, size=1)[0, 0],
+    "fit": lambda t: jc.fit(t * X, Y, t**4 * X, 1, ((-1, 1), (-1, 3))).coeffs[1, 0],
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CUBES)
+def test_second_derivatives_through_a_scan(name):
+    scanned = lambda t: jax.lax.map(CUBES[name], t[None])[0]
+    close(jax.jit(jax.hessian(scanned))(0.5), 3, 200)

@@ -54,7 +54,9 @@ def _run_eagerly(
     with Sampler(f, program, options.progress, options.max_samples) as sample:
         outcome = refine(sample, np.asarray(ends, float), options)
     coeffs: Any = outcome.coeffs
-    report = Report(outcome.passed, float(outcome.error), degree_of(coeffs), sample.count)
+    report = Report(
+        outcome.passed, float(outcome.error), degree_of(coeffs), sample.count
+    )
     return resize(coeffs, options.limit) if options.padded else coeffs, report, outcome
 
 

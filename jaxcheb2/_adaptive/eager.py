@@ -89,7 +89,10 @@ class Judge:
 
     def _affordable(self, axes: Axes, grid: np.ndarray) -> Axes:
         """Those axes, or else the coarser of them, or else none."""
-        for tried in axes, axes & (np.arange(2) == np.where(axes, grid, np.inf).argmin()):
+        for tried in (
+            axes,
+            axes & (np.arange(2) == np.where(axes, grid, np.inf).argmin()),
+        ):
             new = ((grid << tried) + 1).prod(dtype=int) - (grid + 1).prod(dtype=int)
             if self._sample.affords(new + self._probes.sum() + MOST_SAMPLES):
                 return tried
@@ -143,7 +146,9 @@ class Judge:
         if not self._sample.affords(2 * self._probes.sum() + MOST_SAMPLES):
             return None
         step = self._step(values)
-        is_final = isinstance(step, Outcome) and (step.passed or not step.out_of_samples)
+        is_final = isinstance(step, Outcome) and (
+            step.passed or not step.out_of_samples
+        )
         return step if is_final else None
 
     def to_the_end(self, values: Inexact[np.ndarray, "k n m"]) -> Outcome:

@@ -198,7 +198,10 @@ def refine(
     fits = lambda degree: (degree <= options.top).all() and has_room(degree, shape)
     while max(values.shape[1:]) <= _DOUBLE_FROM + 1:
         grid = _Grid(values, options)
-        wanted, stalled = grid.unresolved(), grid.stalled() | (grid.degree == _DOUBLE_FROM)
+        wanted, stalled = (
+            grid.unresolved(),
+            grid.stalled() | (grid.degree == _DOUBLE_FROM),
+        )
         if not wanted.any():
             if (outcome := grid.checked(probed())).passed:
                 return outcome.with_shape(shape)

@@ -130,7 +130,12 @@ class _Inspector:
     """Takes further samples, at angles along each axis, to set beside a plateau."""
 
     def __init__(
-        self, sample: Sampler, ends: np.ndarray, unit: Sizes, plateau: _Plateau, options: Options
+        self,
+        sample: Sampler,
+        ends: np.ndarray,
+        unit: Sizes,
+        plateau: _Plateau,
+        options: Options,
     ) -> None:
         self._sample, self._ends, self._unit = sample, ends, unit
         self._plateau, self._grid = plateau, np.array(plateau.residuals.shape[1:]) - 1

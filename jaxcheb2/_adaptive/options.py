@@ -119,4 +119,6 @@ def read_options(
     rtol = None if rtol is None else as_tolerance(rtol, "rtol")
     atol = as_tolerance(atol, "atol")
     padded = pad_to is not None
-    return Options(rtol, atol, first, top, (n, m), padded, progress, max_samples, frugal)
+    return Options(
+        rtol, atol, first, top, (n, m), padded, progress, max_samples, frugal
+    )

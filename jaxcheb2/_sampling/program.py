@@ -17,6 +17,7 @@ from .._inputs import as_floating, default_float
 from .._kernels.evaluation import EVALUATION
 
 _OPERATORS = {"add", "sub", "neg", "mul", "div", "pow", "integer_pow", "abs"}
+_SERIES = EVALUATION, "patch_values"  # The primitives that evaluate one.
 
 
 def _equations(jaxpr: Any, seen: set[int]) -> Iterator[Any]:
@@ -114,7 +115,7 @@ class Program:
                 for j in jaxprs_in_params(eqn.params)
                 for step in _equations(j, set())
             )
-            evaluates = any(step.primitive.name == EVALUATION for step in (eqn, *inner))
+            evaluates = any(step.primitive.name in _SERIES for step in (eqn, *inner))
             if evaluates or not wanted.isdisjoint(map(id, eqn.outvars)):
                 least = 2 if evaluates else 1  # Points are scalars, or else vectors.
                 wanted |= {id(var) for var in eqn.invars if var.aval.ndim >= least}

@@ -3,5 +3,6 @@
 from .samples import Samples
 from .separable import solve_separable
 from .solve import Solution, misfit, solve
+from .terms import Terms
 
-__all__ = ["Samples", "Solution", "misfit", "solve", "solve_separable"]
+__all__ = ["Samples", "Solution", "Terms", "misfit", "solve", "solve_separable"]

@@ -10,7 +10,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Bool, Float, Inexact
 
 from ..._checks import in_trace, traced
-from ..._compile import branch, constant, fetch, kernel
+from ..._compile import branch, constant, fetch, if_differentiated, kernel
 from ..._kernels.basis import einsum
 from ..._kernels.scramble import wobble
 from ..._kernels.sharding import automatically
@@ -163,7 +163,16 @@ def _with_derivatives(
     tangent_solve = lambda g, b: jax.lax.custom_linear_solve(
         g, b, invert, symmetric=True
     )
-    return jax.lax.custom_root(gradient, c, lambda _, c: c, tangent_solve)
+
+    # Once it has differentiated a `scan` in reverse, JAX forgets the rules inside, and
+    # differentiates this. Each step, of length zero, makes one more order right.
+    def still(gradient: Callable[[Array], Array], c: Array) -> Array:
+        for _ in range(2):
+            step = cho_solve((factor, False), gradient(c))
+            c = c - (step - constant(step))
+        return c
+
+    return if_differentiated(jax.lax.custom_root(gradient, c, still, tangent_solve), c)
 
 
 @kernel("degree", "total", "smooth")

@@ -16,12 +16,13 @@ from jaxtyping import Array, Bool, Float, Int
 from numpy.polynomial import chebyshev
 
 from ..._checks import in_trace, namespace
-from ..._compile import constant, fetch, kernel, loop, promoting
+from ..._compile import constant, fetch, kernel, loop
 from ..._ladder import padded
 from ..basis import einsum, recurrence
 from ..interval import from_unit
 from ..jets import at, gradient, jet
 from .cells import Cells, lower_bounds, sweep
+from .implicit import follower
 from .line import stretches
 from .subdivision import Boxes, Decision, busier_axis, spread, subdivide
 
@@ -223,25 +224,33 @@ def _search(
     return known(coeffs[0, 0] + size * value), known(z), finished
 
 
+@follower
+def _place(change: Array, coeffs: Array, z: Float[Array, " 2"]) -> Float[Array, " 2"]:
+    """The place moves so that the gradient stays zero."""
+    _, size = normalised(constant(coeffs))
+    _, slope, hessian = jet(coeffs.at[0, 0].set(0) / size, z)
+    return _newton_step(z, slope, hessian, at(gradient(change), *z) / size)
+
+
 @jax.custom_jvp
+def _height(coeffs: Array, z: Array, value: Float[Array, ""]) -> Float[Array, ""]:
+    return value
+
+
+@_height.defjvp
+def _height_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # The value moves as the series does at a fixed place: the envelope theorem.
+    coeffs, z, value = primals
+    there = at(coeffs, *z)
+    return value + (there - constant(there)), at(tangents[0], *z)
+
+
 def following(
     coeffs: Float[Array, "n m"], value: Float[Array, ""], z: Float[Array, " 2"]
 ) -> tuple[Array, Array]:
     """A minimum that has been found, with its derivatives in the coefficients."""
-    return value, z
-
-
-@following.defjvp
-@promoting
-def _following_jvp(primals: Any, tangents: Any) -> tuple[tuple, tuple]:
-    # The value moves as the series does at a fixed place (the envelope theorem), and
-    # the place so that the gradient stays zero (the implicit function theorem).
-    coeffs, change = primals[0], tangents[0]
-    value, z = following(*primals)
-    _, size = normalised(constant(coeffs))
-    _, slope, hessian = jet(coeffs.at[0, 0].set(0) / size, z)
-    push = at(gradient(change), *z) / size
-    return (value, z), (at(change, *z), _newton_step(z, slope, hessian, push))
+    z = _place(coeffs, z)
+    return _height(coeffs, z, value), z
 
 
 def _differentiable(coeffs: Float[Array, "n m"], line: bool) -> tuple[Array, ...]:

@@ -16,13 +16,14 @@ from jaxtyping import Array, Bool, Float
 from numpy.polynomial import chebyshev
 
 from ..._checks import in_trace, namespace
-from ..._compile import fetch, kernel, promoting
+from ..._compile import constant, fetch, kernel
 from ..._ladder import resize, rung
 from ..basis import einsum
 from ..calculus import derivative
 from ..interval import from_unit, half_width
 from ..jets import at
 from .cells import cell_count, intervals, model_size, restriction
+from .implicit import follower
 from .noise import (
     EDGE_SLACK,
     WIDEST_BLUR,
@@ -192,20 +193,19 @@ def _locate(coeffs: Float[Array, " n"], size: int) -> Zeros:
     )
 
 
-_differentiable = functools.partial(jax.custom_jvp, nondiff_argnums=(1,))(_locate)
-
-
-@_differentiable.defjvp
-@promoting
-def _locate_jvp(size: int, primals: Any, tangents: Any) -> tuple[Zeros, Zeros]:
-    # The implicit function theorem: p' du = -(the change of the series at u).
-    zeros = _differentiable(*primals, size)
-    real, u = jnp.arange(size) < zeros.number, zeros.points[:, 0]
-    norm = abs(jax.lax.stop_gradient(primals[0])).max()
+@follower
+def _points(change: Array, coeffs: Array, points: Array, number: Array) -> Array:
+    """p' du = -(the change of the series at u)."""
+    real, u = jnp.arange(len(points)) < number, points[:, 0]
+    norm = abs(constant(coeffs)).max()
     value = lambda coeffs: at(coeffs[:, None], u, jnp.zeros_like(u))
-    slope = jnp.where(real, value(derivative(primals[0] / norm, 0)), 1)
-    move = jnp.where(real, -value(tangents[0] / norm) / slope, 0)
-    return zeros, zeros.tangent(move[:, None])
+    slope = jnp.where(real, value(derivative(coeffs / norm, 0)), 1)
+    return jnp.where(real, -value(change / norm) / slope, 0)[:, None]
+
+
+def _differentiable(coeffs: Array, size: int) -> Zeros:
+    zeros = _locate(constant(coeffs), size)
+    return zeros._replace(points=_points(coeffs, zeros.points, zeros.number))
 
 
 def _on_domain(locate: Any, coeffs: Any, ends: Any, size: int) -> Zeros:

@@ -8,18 +8,18 @@ step settles them. The others are searched again, more finely.
 import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._checks import in_trace, namespace
-from ..._compile import fetch, kernel, promoting
+from ..._compile import constant, fetch, kernel
 from ..._ladder import padded
 from ..interval import from_unit, half_width
 from ..jets import at, gradient
 from .cells import Cells, lower_bounds, sweep
 from .clusters import Clusters, Tolerances, gather, no_clusters
+from .implicit import follower
 from .noise import EDGE_SLACK, WIDEST_BLUR, longest_zero, normalised, worst_noise
 from .splitting import split
 
@@ -41,11 +41,6 @@ class Zeros(NamedTuple):
         """The same, moved from [-1, 1] to those ends."""
         points = from_unit(self.points, ends[None])
         return self._replace(points=points, trouble=from_unit(self.trouble, ends))
-
-    def tangent(self, move: Float[Array, "size axes"]) -> "Zeros":
-        """The tangent in which only the points move."""
-        none: Any = np.zeros((), jax.dtypes.float0)
-        return Zeros(move, none, none, none, none, jnp.zeros_like(self.trouble))
 
 
 def _clusters(series: tuple[Array, Array], size: int) -> Clusters:
@@ -150,22 +145,22 @@ def _joined(
     ), xp.concatenate([real, used])
 
 
-_differentiable = functools.partial(jax.custom_jvp, nondiff_argnums=(2,))(_locate)
-
-
-@_differentiable.defjvp
-@promoting
-def _locate_jvp(size: int, primals: Any, tangents: Any) -> tuple[Zeros, Zeros]:
-    # The implicit function theorem: J dz = -(the change of the series at z).
-    zeros = _differentiable(*primals, size)
-    real = jnp.arange(size) < zeros.number
-    norm = abs(jax.lax.stop_gradient(primals[0])).max((1, 2), keepdims=True)
-    slopes = at(gradient(primals[0] / norm), *zeros.points.T)
-    slopes = jnp.where(
-        real[None, None], slopes, np.eye(2, dtype=slopes.dtype)[..., None]
+@follower
+def _points(change: Array, coeffs: Array, points: Array, number: Array) -> Array:
+    """J dz = -(the change of the series at z)."""
+    real = jnp.arange(len(points)) < number
+    norm = abs(constant(coeffs)).max((1, 2), keepdims=True)
+    slopes = at(gradient(coeffs / norm), *points.T)
+    blank = np.eye(2, dtype=slopes.dtype)[..., None]
+    slopes = jnp.where(real[None, None], slopes, blank)
+    return jnp.where(
+        real[:, None], _correction(slopes, at(change / norm, *points.T)), 0
     )
-    move = _correction(slopes, at(tangents[0] / norm, *zeros.points.T))
-    return zeros, zeros.tangent(jnp.where(real[:, None], move, 0))
+
+
+def _differentiable(coeffs: Array, signs: Array, size: int) -> Zeros:
+    zeros = _locate(*constant((coeffs, signs)), size)
+    return zeros._replace(points=_points(coeffs, zeros.points, zeros.number))
 
 
 def _on_domain(locate: Any, coeffs: Any, ends: Any, size: int) -> Zeros:
