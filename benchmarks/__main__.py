@@ -6,7 +6,7 @@ import sys
 
 import jax
 
-from . import construction, evaluation, exploring, fitting, kernels, patches, search
+from . import construction, costly, evaluation, exploring, fitting, kernels, noisy, patches, search
 
 SECTIONS = {
     "exploring": exploring.exploring,
@@ -23,6 +23,9 @@ SECTIONS = {
     "patches": patches.beside_peers,
     "patch-costs": patches.costs,
     "fitting": fitting.least_squares,
+    "costly": costly.samples_and_workers,
+    "noisy": noisy.beside_peers,
+    "noisy-costs": noisy.costs,
 }
 
 if __name__ == "__main__":

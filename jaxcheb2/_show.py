@@ -20,8 +20,8 @@ def _show(value: Any) -> str:
     )
 
 
-def show_fields(report: Any) -> str:
+def show_fields(report: Any, names: list[str] | None = None) -> str:
     """A repr with the numbers in it, where equinox would give only their types."""
-    names = (field.name for field in dataclasses.fields(report))
+    names = names or [field.name for field in dataclasses.fields(report)]
     fields = (f"{name}={_show(getattr(report, name))}" for name in names)
     return f"{type(report).__name__}({', '.join(fields)})"

@@ -1,5 +1,8 @@
-"""Series from data. `fit` is the front door, and `least_squares` does the work."""
+"""Series from data. `fit` is the front door. It chooses `fixed`, over `least_squares`,
+or `auto`, and `robust` goes around either."""
 
-from .fit import FitReport, fit, fit_grid, lagrange
+from .fit import fit, fit_grid
+from .lagrange import lagrange
+from .report import FitReport
 
 __all__ = ["FitReport", "fit", "fit_grid", "lagrange"]

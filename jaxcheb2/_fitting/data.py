@@ -1,7 +1,6 @@
 """Data as users have them, made into the arrays of a fit."""
 
 import math
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -23,6 +22,7 @@ class Data(NamedTuple):
     shape: tuple[int, ...]  # The output axes, which the samples have flattened.
     given: tuple[Any, Any]  # x and y in the precision in which they came.
     masks: Bool[np.ndarray, "outputs *points"] | None  # If the outputs' masks differ.
+    points: tuple[int, ...]  # Their shape, which scattered samples have flattened.
 
     @property
     def eps(self) -> tuple[float, float]:
@@ -30,23 +30,26 @@ class Data(NamedTuple):
         x, y = (float(np.finfo(working_dtype(z.dtype)).eps) for z in self.given)
         return x, y
 
-    def groups(self) -> Iterator[tuple[list[int], "Data"]]:
-        """The outputs that share a mask, with their data: one fit for each."""
-        if self.masks is None:
-            yield list(range(len(self.samples.z))), self
-            return
+    def groups(self) -> list[list[int]]:
+        """The outputs that share a mask, and so can share a fit."""
         alike: dict[bytes, list[int]] = {}
-        for output, mask in enumerate(self.masks):
-            alike.setdefault(mask.tobytes(), []).append(output)
-        for outputs in alike.values():
-            weights = _without(self.samples.weights, self.masks[outputs[0]])
-            z = self.samples.z[np.array(outputs)]
-            samples = self.samples._replace(z=z, weights=weights)
-            yield outputs, Data(samples, (len(outputs),), self.given, None)
+        for output in range(len(self.samples.z)):
+            key = b"" if self.masks is None else self.masks[output].tobytes()
+            alike.setdefault(key, []).append(output)
+        return list(alike.values())
+
+    def part(self, z: Any, mask: Any) -> "Data":
+        """The same points with other values, and weight 0 where the mask says."""
+        weights = self.samples.weights
+        if mask is not None:
+            one = np.ones((), self.samples.x.dtype)
+            weights = _without(one if weights is None else weights, mask)
+        samples = self.samples._replace(z=z, weights=weights)
+        return self._replace(samples=samples, shape=(len(z),), masks=None)
 
 
-def _without(weights: Any, mask: np.ndarray) -> Any:
-    return namespace(weights).where(mask, 0, weights)
+def _without(weights: Any, mask: Any) -> Any:
+    return namespace(weights, mask).where(mask, 0, weights)
 
 
 def _read(data: Any, name: str) -> tuple[Any, np.ndarray | None]:
@@ -97,7 +100,7 @@ def _assemble(x: Any, y: Any, z: Any, weights: Any, name: str) -> Data:
     zs = zs.astype(np.result_type(xs.dtype, ys.dtype, zs.dtype), copy=False)
     cast = lambda a: a.astype(precision(zs), copy=False)
     samples = Samples(cast(xs), cast(ys), stacked(zs), jax.tree.map(cast, ws))
-    return Data(samples, outputs, (x, y), masks)
+    return Data(samples, outputs, (x, y), masks, points)
 
 
 def read_scattered(x: Any, y: Any, z: Any, weights: Any) -> Data:
@@ -120,12 +123,8 @@ def read_scattered(x: Any, y: Any, z: Any, weights: Any) -> Data:
     flat = lambda a: namespace(a).broadcast_to(a, shape).ravel()
     rows = lambda a: a.reshape(len(a), math.prod(shape))
     x, y, weights = jax.tree.map(flat, (samples.x, samples.y, samples.weights))
-    return Data(
-        Samples(x, y, rows(samples.z), weights),
-        data.shape,
-        data.given,
-        jax.tree.map(rows, data.masks),
-    )
+    flattened = Samples(x, y, rows(samples.z), weights)
+    return data._replace(samples=flattened, masks=jax.tree.map(rows, data.masks))
 
 
 def read_grid(x: Any, y: Any, values: Any, weights: Any) -> Data:

@@ -71,7 +71,12 @@ class Sampler:
         self, x: Float[np.ndarray, " p"], y: Float[np.ndarray, " p"]
     ) -> Inexact[np.ndarray, "*out p"]:
         """`at`, where f must be finite."""
-        return self._finite(self.at(x, y), x, y)
+        if self.program is None or len(x) > TILE:
+            return self._finite(self.at(x, y), x, y)
+        with self._batch(len(x)):  # A tile's diagonal, as its code is compiled already.
+            tile = in_tiles(self.program.compiled, x, y, TILE, int)
+            self._advance(len(x))
+        return self._finite(tile.diagonal(0, -2, -1), x, y)
 
     def affords(self, count: int) -> bool:
         """Whether the budget has room for that many samples, and for their checks."""

@@ -1,8 +1,24 @@
 """Weighted, penalised least squares in the Chebyshev basis."""
 
-from .samples import Samples
+from .design import Design
+from .errors import inverse, misfit, root_and_freedom
+from .samples import Samples, take_census
 from .separable import solve_separable
-from .solve import Solution, misfit, solve
+from .smoothing import distinct_rows
+from .solve import Solution, collinear, solve
 from .terms import Terms
 
-__all__ = ["Samples", "Solution", "Terms", "misfit", "solve", "solve_separable"]
+__all__ = [
+    "Design",
+    "Samples",
+    "Solution",
+    "Terms",
+    "collinear",
+    "distinct_rows",
+    "inverse",
+    "misfit",
+    "root_and_freedom",
+    "solve",
+    "solve_separable",
+    "take_census",
+]

@@ -14,6 +14,7 @@ from .terms import Terms, terms
 
 # Points of zero weight may be anywhere. The rest are known to lie in the domain.
 _MODE = Mode("clip")
+_HARMLESS = 1e12  # Its square is finite in float32.
 
 
 def as_reals(array: Inexact[Array, "outputs ..."]) -> Float[Array, "k ..."]:
@@ -26,9 +27,12 @@ def as_reals(array: Inexact[Array, "outputs ..."]) -> Float[Array, "k ..."]:
 def targets(
     data: Samples, scale: Float[Array, " outputs"]
 ) -> Float[Array, "k *points"]:
-    """The values as finite reals of size about 1. Imaginary parts go last."""
+    """The values as reals of size about 1. Imaginary parts go last.
+
+    Those of weight 0 may be anything, and are zero if they could do harm.
+    """
     z = data.z / jax.lax.expand_dims(scale, range(1, data.z.ndim))
-    return as_reals(jnp.where(jnp.isfinite(z), z, 0))
+    return as_reals(jnp.where(abs(z) <= _HARMLESS, z, 0))
 
 
 def squares(

@@ -42,7 +42,7 @@ def _sizes(coeffs: Inexact[Array, "k n m"], data: Samples, ends: Array) -> Sizes
 
 
 def _solve(data: Samples, ends: Array, *, degree: tuple[int, int]) -> Solution:
-    coeffs, determined = data.z, jnp.bool(True)
+    coeffs, determined, factors = data.z, jnp.bool(True), ()
     condition = gain = jnp.ones((), ends.dtype)
     for z, interval, n in zip((data.y, data.x), ends[::-1], degree[::-1], strict=True):
         u = to_unit(z.ravel(), interval)
@@ -50,6 +50,7 @@ def _solve(data: Samples, ends: Array, *, degree: tuple[int, int]) -> Solution:
         rotated = einsum("pi,kap->ika", q, coeffs)
         solved = solve_triangular(r.astype(rotated.dtype), rotated.reshape(n + 1, -1))
         coeffs = solved.reshape(rotated.shape).swapaxes(0, 1)
+        factors = r, *factors
         r, u = jax.lax.stop_gradient((r, u))
         sigma = jnp.linalg.svdvals(r)
         determined &= ~has_gap(sigma)
@@ -57,7 +58,8 @@ def _solve(data: Samples, ends: Array, *, degree: tuple[int, int]) -> Solution:
     fixed = jax.lax.stop_gradient((coeffs, data, ends))
     judge = lambda: is_magnified(gain, _sizes(*fixed))
     magnified = jax.lax.cond(gain > HARMLESS_GAIN, judge, lambda: jnp.bool(False))
-    return Solution(coeffs, condition, jnp.zeros((), ends.dtype), determined, magnified)
+    none = jnp.zeros((), ends.dtype)
+    return Solution(coeffs, condition, none, determined, magnified, factors)
 
 
 @kernel("degree")

@@ -15,12 +15,12 @@ from ..._kernels.basis import einsum
 from ..._kernels.scramble import wobble
 from ..._kernels.sharding import automatically
 from ..._ladder import is_placed, resize
-from .design import Design, as_reals, squares
+from .design import Design
 from .noise import HARMLESS_GAIN, gains, magnifies_noise
 from .reduce import Reduced, reduce
 from .samples import Census, Samples, take_census
 from .smoothing import cross_validate, distinct_rows
-from .terms import penalty, planes
+from .terms import bending
 
 _DRAWS = 6
 
@@ -33,6 +33,8 @@ class Solution(NamedTuple):
     smoothing: Float[Array, ""]
     determined: Bool[Array, ""]
     magnified: Bool[Array, ""]  # Noise makes it wrong between the points.
+    # R, such that the objective's Hessian is RᵀR, or for a whole table one for each axis.
+    factors: tuple[Float[Array, "c c"], ...]
 
 
 def has_gap(sigma: Float[Array, " c"]) -> Bool[Array, ""]:
@@ -64,16 +66,8 @@ def _factor(
 
 class _Factored(NamedTuple):
     c: Float[Array, "c k"]
-    factor: Float[Array, "c c"]  # R, such that the objective's Hessian is RᵀR.
     gain: Float[Array, "side side"]
     solution: Solution  # Before the checks that need the points.
-
-
-def _bending(design: Design, smooth: bool) -> Float[Array, "bent c"]:
-    bends, dtype = smooth and planes(design.basis) < design.count, design.ends.dtype
-    return (
-        penalty(design.basis, dtype) if bends else jnp.zeros((0, design.count), dtype)
-    )
 
 
 def _series(design: Design, c: Float[Array, "c k"]) -> Inexact[Array, "outputs n m"]:
@@ -89,18 +83,17 @@ def _solve_reduced(
     smoothing: Array | None,
     smooth: bool,
 ) -> _Factored:
-    bending, dtype = _bending(design, smooth), design.ends.dtype
+    dtype = design.ends.dtype
+    bent = bending(design.basis, dtype, smooth)
     if smoothing is None:
         zero = jnp.zeros((), dtype)
-        smoothing = (
-            cross_validate(reduced, bending, census.number) if len(bending) else zero
-        )
+        smoothing = cross_validate(reduced, bent, census.number) if len(bent) else zero
     # Fit some pure noise beside the data, to see what becomes of it.
     both = jnp.concatenate(
         [reduced.target, wobble((design.count, _DRAWS), 0, dtype)], 1
     )
     c, factor, sigma = _factor(
-        reduced._replace(target=both), jnp.sqrt(smoothing) * bending, census.mass
+        reduced._replace(target=both), jnp.sqrt(smoothing) * bent, census.mass
     )
     c, echoes = c[:, :-_DRAWS], c[:, -_DRAWS:]
     solution = Solution(
@@ -109,12 +102,13 @@ def _solve_reduced(
         smoothing,
         ~has_gap(sigma),
         jnp.bool(False),
+        (factor,),
     )
-    return _Factored(c, factor, gains(design, census, echoes), solution)
+    return _Factored(c, gains(design, census, echoes), solution)
 
 
 @kernel()
-def _collinear(data: Samples, census: Census) -> Bool[Array, ""]:
+def collinear(data: Samples, census: Census) -> Bool[Array, ""]:
     """Whether the points lie on one line, however little of the domain they cover."""
     spectrum = jnp.linalg.eigvalsh(
         Design((1, 1), 1, census.box, census.scale).gram(data)
@@ -142,7 +136,7 @@ def _in_stages(
     found = fetch(_solve_reduced(design, rows, reduced, smoothing, smooth))
     solution, no = found.solution, lambda: np.False_
     suspect = solution.condition * float(jnp.finfo(ends.dtype).eps) > 1 / 1024
-    on_line = fetch(branch(suspect, lambda: _collinear(data, census), no))
+    on_line = fetch(branch(suspect, lambda: collinear(data, census), no))
     judge = lambda: magnifies_noise(design, data, census, reduced, found.c, found.gain)
     magnified = fetch(branch(found.gain.max() > HARMLESS_GAIN, judge, no))
     solution = solution._replace(
@@ -191,16 +185,14 @@ def _in_one_program(
             *constant((data, ends, smoothing)), degree, total, smooth
         )
         weight = found.solution.smoothing if smoothing is None else smoothing
-        bending, moving = (
-            _bending(design, smooth),
-            Design(degree, total, ends, design.scale),
-        )
+        bent = bending(design.basis, ends.dtype, smooth)
+        moving = Design(degree, total, ends, design.scale)
 
         def gradient(c: Array) -> Array:
-            stiffness = einsum("ra,rk->ak", bending, einsum("rb,bk->rk", bending, c))
+            stiffness = einsum("ra,rk->ak", bent, einsum("rb,bk->rk", bent, c))
             return weight * stiffness - moving.descent(c, data)
 
-        c = _with_derivatives(found.c, found.factor, gradient)
+        c = _with_derivatives(found.c, *found.solution.factors, gradient)
         return found.solution._replace(coeffs=_series(design, c), smoothing=weight)
 
     return run(data, ends, smoothing)
@@ -227,16 +219,3 @@ def solve(
         data = jax.device_put(data.standard())  # Once, for all the stages.
         solution = _in_stages(data, ends, smoothing, held, total, smooth)[1].solution
     return solution._replace(coeffs=resize(solution.coeffs, degree))
-
-
-@kernel()
-@automatically
-def misfit(
-    coeffs: Inexact[Array, "outputs n m"], data: Samples, ends: Float[Array, "2 2"]
-) -> Float[Array, " outputs"]:
-    """The weighted root mean square of each output's residuals."""
-    scale = jax.lax.stop_gradient(data).scale()
-    unit = as_reals(coeffs / scale[:, None, None])
-    sums = data.total(lambda part: squares(unit, part, ends, scale))
-    mean = sums.reshape(-1, len(scale)).sum(0) / data.total(lambda part: part.w.sum())
-    return scale * jnp.where(mean > 0, jnp.sqrt(jnp.where(mean > 0, mean, 1)), 0)

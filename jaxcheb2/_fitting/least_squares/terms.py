@@ -35,8 +35,10 @@ def _quadrature_rows(
     return einsum("p,kp,ki->pi", jnp.asarray(np.sqrt(weights), dtype), table, slopes)
 
 
-def penalty(basis: Terms, dtype: np.dtype) -> Float[Array, "bent c"]:
-    """An upper trapezoidal L such that |L c|² is the bending energy."""
+def bending(basis: Terms, dtype: np.dtype, smooth: bool) -> Float[Array, "bent c"]:
+    """An upper trapezoidal B such that |B c|² is the bending energy, if it counts."""
+    if not smooth or planes(basis) == len(basis[0]):
+        return jnp.zeros((0, len(basis[0])), dtype)
     i, j = (k[planes(basis) :] for k in basis)
     rows = []
     for in_u, in_v, weight in BENDING:

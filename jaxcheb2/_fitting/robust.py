@@ -1,0 +1,127 @@
+"""Find the outliers of one output, so that an ordinary fit can leave them out.
+
+Starting from the median, each step fits again with Cauchy's weights, under which a far
+point pulls the less the farther it is. Their scale comes down gradually, so that a
+true peak is found before it could be taken for outliers. The last steps cut outright.
+A point is judged against the fit without it: in a corner the fit would follow it. The
+constants are empirical.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._checks import in_trace, namespace, require
+from .._compile import constant, fetch, loop, promoting
+from .._ladder import degree_of, to_device
+from .._series.points import values_at
+from .least_squares import Samples
+from .report import Fit
+from .uncertainty import unit_variance
+
+# In standard deviations: where a weight is a half, and where an outlier begins.
+_CAUCHY, _CUT = 2.4, 3.3
+# The steps that are taken once the scale has come down: with weights, and in all.
+_SOFT_STEPS, _LAST_STEP = 2, 5
+_MOST_STEPS = 60
+# With this many points for each coefficient, no one of them moves the fit much.
+_PLENTY = 500
+
+
+class _State(NamedTuple):
+    trust: Float[Array, "*points"]  # The share of its weight that each point keeps.
+    scale: Float[Array, ""]
+    settled: Int[Array, ""]  # The steps since the scale came down.
+    steps: Int[Array, ""]
+
+
+def _quantile(values: Any, live: Any, share: float) -> Any:
+    xp = namespace(values, live)
+    place = (share * (live.sum() - 1) + 0.5).astype(np.int32)
+    return xp.sort(xp.where(live, values, np.inf).ravel())[place]
+
+
+def _cauchy(misses: Any, scale: Any) -> Any:
+    t = namespace(misses, scale).minimum(misses, 1e4 * scale) / scale
+    return (t < 9e3) / (1 + (t / _CAUCHY) ** 2)  # Zero far out, where squares overflow.
+
+
+def _misses(fit: Fit, data: Samples, ends: Array, trust: Any) -> tuple[Any, Any]:
+    """The residuals of fits that each leave one point out, in units of their standard
+    deviation over the noise's. Also how large rounding alone could make them."""
+    xp, weights = namespace(trust), data.weights
+    values = fetch(values_at(to_device(fit.coeffs), 2, data.x, data.y, ends, "clip"))[0]
+    spread: Any = 0
+    if trust.size < _PLENTY * fit.coeffs.size:
+        roots, degree = fit.figures().roots, degree_of(fit.coeffs)
+        spread = weights * unit_variance(roots, degree, ends, data.x, data.y)[0]
+    eps = float(np.finfo(trust.dtype).eps)
+    free = xp.maximum(1 - trust * spread, eps**0.5)  # One less the leverage.
+    units = xp.sqrt(weights / (free * (free + spread)))
+    blur = 1 + (abs(ends).max(1) / abs(ends[:, 1] - ends[:, 0])).sum()
+    rounding = 2 * eps * blur * abs(fetch(fit.coeffs)).sum() * units
+    return xp.maximum(abs(data.z[0] - values) * units - rounding, 0), rounding
+
+
+@promoting
+def find_outliers(
+    attempt: Callable[[Samples, Array], Fit],
+    data: Samples,
+    ends: Float[Array, "2 2"],
+    needed: int,
+) -> Bool[Array, "*points"]:
+    """Those among the points of positive weight, for data that have been audited.
+
+    An `attempt` needs so many points.
+    """
+    xp: Any = jnp if in_trace(data, ends) else np
+    weights = (
+        xp.ones(data.z.shape[1:], ends.dtype) if data.weights is None else data.weights
+    )
+    x, y, z, weights, ends = map(xp.asarray, constant((*data[:3], weights, ends)))
+    live, tiny = weights > 0, float(np.finfo(ends.dtype).tiny) ** 0.8
+    ends = require(
+        ends,
+        live.sum() < 2 * needed,
+        f"To tell outliers, this fit takes {2 * needed} points of positive weight. Lower "
+        "the degree, add points, or pass smoothing.",
+    )
+    data = Samples(x, y, xp.where(live[None], z, 0), weights)
+
+    def step(state: _State) -> _State:
+        trust = state.trust
+        kept = data._replace(
+            z=xp.where(trust[None] > 0, data.z, 0), weights=weights * trust
+        )
+        misses, rounding = _misses(attempt(kept, ends), data, ends, trust)
+        # The median of a normal variable's size is 0.6745 standard deviations.
+        sigma = _quantile(misses + rounding, live, 0.5) / 0.6745 + tiny
+        scale = xp.clip(state.scale / 3, sigma, 30 * sigma)
+        settled = xp.where(scale > 0.8 * state.scale, state.settled + 1, state.settled)
+        settled = xp.maximum(settled, state.steps - _MOST_STEPS)
+        cut = (misses <= _CUT * _refined(misses, live, sigma)).astype(trust.dtype)
+        new = xp.where(settled >= _SOFT_STEPS, cut, _cauchy(misses, scale))
+        is_done = (settled > _SOFT_STEPS) & (new == trust).all()
+        return _State(
+            new, scale, xp.where(is_done, _LAST_STEP, settled), state.steps + 1
+        )
+
+    with np.errstate(over="ignore"):
+        middle = _quantile(z[0].real, live, 0.5)
+        if np.iscomplexobj(z):
+            middle = middle + 1j * _quantile(z[0].imag, live, 0.5)
+        misses = abs(data.z[0] - middle) * xp.sqrt(weights)
+        scale = 10 * _quantile(misses, live, 0.75) + tiny
+        start = _State(_cauchy(misses, scale), scale, np.int32(0), np.int32(0))
+        found = loop(lambda state: state.settled < _LAST_STEP, step, start)
+    return live & (found.trust == 0)
+
+
+def _refined(misses: Any, live: Any, sigma: Any) -> Any:
+    """The noise again, from the points within the cut: outliers inflate the median."""
+    near = live & (misses <= _CUT * sigma)
+    squares = namespace(misses).where(near, misses / sigma, 0) ** 2
+    return sigma * (squares.sum() / near.sum().astype(misses.dtype) / 0.98) ** 0.5
