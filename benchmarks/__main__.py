@@ -6,7 +6,17 @@ import sys
 
 import jax
 
-from . import construction, costly, evaluation, exploring, fitting, kernels, noisy, patches, search
+from . import (
+    construction,
+    costly,
+    evaluation,
+    exploring,
+    fitting,
+    kernels,
+    noisy,
+    patches,
+    search,
+)
 
 SECTIONS = {
     "exploring": exploring.exploring,

@@ -37,7 +37,9 @@ def _smallest_grid(f, tolerance):
     truth = f(FINE[:, None], FINE[None])
     nodes = lambda n: chebyshev.chebpts2(n + 1)
     table = lambda z, n: chebyshev.chebvander(z, n)
-    spread = [None] + [table(FINE, n) @ np.linalg.inv(table(nodes(n), n)) for n in range(1, 130)]
+    spread = [None] + [
+        table(FINE, n) @ np.linalg.inv(table(nodes(n), n)) for n in range(1, 130)
+    ]
     degrees = itertools.product(range(1, 130), repeat=2)
     for n, m in sorted(degrees, key=lambda d: (d[0] + 1) * (d[1] + 1)):
         values = f(nodes(n)[:, None], nodes(m)[None])

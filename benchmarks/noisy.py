@@ -122,5 +122,8 @@ for start in range(0, len(z), 10**4):
     z[part] = z[part] / 10 + np.cos(3 * x[part] * y[part])
 """
     statement = 'jc.fit(x, y, z, "auto", full_output=True)'
-    rows = [(f"{n:,}", *fresh(setup.format(count=n), statement)[:2]) for n in (10**5, 10**6, 10**7)]
+    rows = [
+        (f"{n:,}", *fresh(setup.format(count=n), statement)[:2])
+        for n in (10**5, 10**6, 10**7)
+    ]
     table(("points, first call in a process", "s", "MB beyond the data"), rows)

@@ -81,3 +81,14 @@ def compilations():
         yield names
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+class Counted:
+    """f, with a list of the points that it was called at."""
+
+    def __init__(self, f):
+        self.f, self.points = f, []
+
+    def __call__(self, x, y):
+        self.points.append((x, y))
+        return self.f(x, y)

@@ -23,6 +23,12 @@ patched = lambda p: jc.Piecewise(
     jc.stack([p, 1 - p / 2]).resize((3, 1)).resize(4).coeffs, HALVES
 )
 
+
+def errors(fit, x, *data, **options):
+    report = fit(x, *data, full_output=True, **options)[1]
+    return report.noise, report.stderr(x[4] / 2 + x[5] / 2, 1), report.covariance()
+
+
 # Each takes a number t and a series p that depends on it.
 OPERATIONS = {
     "Cheb2, Cheb2.zeros": lambda t, p: (
@@ -36,6 +42,14 @@ OPERATIONS = {
     "lagrange": lambda t, p: jc.lagrange(XS**t, YS, table(t)),
     "fit": lambda t, p: jc.fit(X**t, Y, wave(t)(X, Y), 2, weights=t + X, smoothing=t),
     "fit_grid": lambda t, p: jc.fit_grid(XS**t, YS, table(t), 2),
+    "fit with robust=True": lambda t, p: jc.fit(
+        X**t, Y, t * X + np.cos(50 * Y) / 9 + 99 * (np.arange(30) == 7), 1, robust=True
+    ),
+    "report.noise, report.stderr, report.covariance": lambda t, p: (
+        errors(jc.fit, X**t, Y, wave(t)(X, Y), 1, weights=t + X, smoothing=t),
+        errors(jc.fit, X**t, Y, wave(t)(X, Y), 2, smoothing=t / 99),
+        errors(jc.fit_grid, XS**t, YS, table(t), 2),
+    ),
     "p(x, y), grid": lambda t, p: (p(1 + t, t), p.grid(t + XS / 2, YS)),
     "diff, gradient, hessian, laplacian": lambda t, p: (
         p.diff(1, 1),

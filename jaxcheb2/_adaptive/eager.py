@@ -121,10 +121,10 @@ class Judge:
         wanted = ~np.asarray(found.resolved)
         may_be_noise = wanted.any() and np.asarray(found.is_flat)[wanted].all()
         spare = self._probes.sum() + MOST_SAMPLES
-        if may_be_noise and sample.affords(spare):
-            if noise := recognise(sample, values, self._ends, found, options):
-                noise = noise._replace(coeffs=noise.coeffs.astype(values.dtype))
-                return noise.with_shape(self._shape)
+        look = may_be_noise and sample.affords(spare)
+        if look and (noise := recognise(sample, values, self._ends, found, options)):
+            noise = noise._replace(coeffs=noise.coeffs.astype(values.dtype))
+            return noise.with_shape(self._shape)
         if (axes := self._affordable(self._allowed(wanted, grid), grid)).any():
             return axes
         probed = self._probed(found, len(values))

@@ -2,10 +2,9 @@
 
 Doubling a degree wastes up to three quarters of a grid. So the next Chebyshev grid's
 new points are added in three instalments, which keep interpolation well-conditioned.
-Every sample still serves all later grids, and a
-tighter tolerance. The error is foretold from the decay of the last coefficients, and
-checked at a few points. Where they do not decay, `eager` judges. The constants are
-empirical, set on the benchmark's gallery.
+Every sample still serves all later grids, and a tighter tolerance. The error is
+foretold from the decay of the last coefficients, and checked at a few points. Where
+they do not decay, `eager` judges. The constants are empirical.
 """
 
 import functools
@@ -49,7 +48,7 @@ def _next(n: int) -> int:
 
 @functools.cache
 def _nodes(n: int) -> Float[np.ndarray, " n+1"]:
-    """The n + 1 points of [-1, 1], ascending: a Chebyshev grid, and part of the next."""
+    """n + 1 points of [-1, 1], ascending: a Chebyshev grid, and part of the next."""
     full = full_grid(n)
     k = np.arange(full + 1)
     # The new points are the odd ones. They fall into four classes, by k mod 16.
@@ -120,7 +119,8 @@ class _Grid:
     """Samples on nested nodes, and what they say of the series through them."""
 
     def __init__(self, values: Table, options: Options) -> None:
-        self.values, self._limit = values, options.limit
+        self.values = values
+        self._limit = options.limit
         self.degree = np.array(values.shape[1:]) - 1
         scale = abs(values).max((1, 2)).astype(float)
         rtol, atol = options.tolerances(values.dtype)
@@ -210,8 +210,8 @@ def refine(
         if is_full and stalled[wanted].all() and (outcome := judge.if_final(values)):
             return outcome
         allowed = [*filter(fits, _finer(grid, wanted, stalled))]
-        cost = lambda degree: (degree + 1).prod() - values[0].size + PROBES
-        affordable = [degree for degree in allowed if sample.affords(cost(degree))]
+        spare = PROBES - values[0].size
+        affordable = [d for d in allowed if sample.affords((d + 1).prod() + spare)]
         if not affordable:
             outcome = grid.checked(probed()).with_shape(shape)
             return outcome._replace(out_of_samples=bool(allowed))

@@ -2,8 +2,8 @@
 
 Noise makes the coefficients level off. So does a wave that the grid is too coarse for,
 and no grid can tell the two apart. Samples that lie far closer together can: on them a
-wave is smooth, and noise is not. Sizes are relative to the largest |f|, one for each of k outputs. The constants are
-empirical.
+wave is smooth, and noise is not. Sizes are relative to the largest |f|, one for each of
+k outputs. The constants are empirical.
 """
 
 from typing import NamedTuple

@@ -3,7 +3,6 @@
 from typing import Any, Literal
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -115,7 +114,7 @@ def _least_squares(
             lambda a: a.reshape(data.shape + data.points), figures.outliers
         )
         figures = Figures(
-            residual, noise, used, figures.condition.max(), figures.roots, outliers
+            residual, noise, used, figures.condition.max(), figures.root, outliers
         )
         return p, report_on(
             p, figures, group.astype(np.int32).reshape(data.shape), whole

@@ -147,17 +147,13 @@ class Fixed(NamedTuple):
         solution = self._solve(samples, ends)
         return Fit(solution.coeffs, lambda: self._figures(solution, samples, ends))
 
-    def _roots(
+    def _root(
         self, solution: Solution, samples: Samples, ends: Array
-    ) -> tuple[Any, Any]:
-        """The factors of the covariance, and the degrees of freedom that were used."""
-        root = lambda matrix, *terms: Root(
-            fetch(matrix)[None], np.array([terms], np.int32)
-        )
+    ) -> tuple[Root, Any]:
+        """The factor of the covariance, and the degrees of freedom that were used."""
         if self._is_separable(samples):
-            (i, j), (a, b) = (np.arange(n + 1) for n in self.degree), solution.factors
-            roots = root(inverse(a), i, 0 * i), root(inverse(b), 0 * j, j)
-            return roots, np.array(i.size * j.size, ends.dtype)
+            axes = tuple(fetch(inverse(factor)).T[None] for factor in solution.factors)
+            return Root(None, None, axes), np.array(self.needed, ends.dtype)
         held = min(self.degree[0], self.total), min(self.degree[1], self.total)
         design = Design(held, self.total, ends, np.ones(1, ends.dtype))
         moving = samples._replace(z=None) if traced(solution) else None
@@ -168,11 +164,11 @@ class Fixed(NamedTuple):
             solution.smoothing,
             self.smooth,
         )
-        return (root(matrix, *design.basis),), used
+        return Root(fetch(matrix)[None], np.array([design.basis], np.int32)), used
 
     def _figures(self, solution: Solution, samples: Samples, ends: Array) -> Figures:
-        roots, used = self._roots(solution, samples, ends)
+        root, used = self._root(solution, samples, ends)
         residual, noise = fetch(misfit(solution.coeffs, samples.standard(), ends, used))
         smoothing, condition = fetch((solution.smoothing, solution.condition))
         smoothing = namespace(smoothing).broadcast_to(smoothing, residual.shape)
-        return Figures(residual, noise, smoothing, condition[None], roots)
+        return Figures(residual, noise, smoothing, condition[None], root)

@@ -17,13 +17,13 @@ from .uncertainty import Root, StandardError
 
 
 class Figures(NamedTuple):
-    """The diagnostics of outputs that were fitted together, or of several such groups."""
+    """The diagnostics of one or more groups of outputs that were fitted together."""
 
     residual: Float[Array, " outputs"]
     noise: Float[Array, " outputs"]
     smoothing: Float[Array, " outputs"]
     condition: Float[Array, " groups"]
-    roots: tuple[Root, ...]
+    root: Root
     outliers: Bool[Array, "outputs *points"] | None = None
 
 
@@ -112,7 +112,7 @@ def report_on(p: Cheb2, figures: Figures, group: Any, whole: bool) -> FitReport:
     """The report, from figures that have the shapes that the user is to see."""
     figures, group = to_device((figures, group))
     one = Cheb2(np.ones((1, 1), figures.noise.dtype), domain_of(p), outside=p.outside)
-    errors = StandardError(figures.noise, figures.roots, group, one, p.degree)
+    errors = StandardError(figures.noise, figures.root, group, one, p.degree)
     fields = figures.residual, figures.condition, figures.smoothing
     if whole:
         return WholeFitReport(*fields, errors, figures.outliers)

@@ -56,8 +56,8 @@ def _misses(fit: Fit, data: Samples, ends: Array, trust: Any) -> tuple[Any, Any]
     values = fetch(values_at(to_device(fit.coeffs), 2, data.x, data.y, ends, "clip"))[0]
     spread: Any = 0
     if trust.size < _PLENTY * fit.coeffs.size:
-        roots, degree = fit.figures().roots, degree_of(fit.coeffs)
-        spread = weights * unit_variance(roots, degree, ends, data.x, data.y)[0]
+        root, degree = fit.figures().root, degree_of(fit.coeffs)
+        spread = weights * unit_variance(root, degree, ends, data.x, data.y)[0]
     eps = float(np.finfo(trust.dtype).eps)
     free = xp.maximum(1 - trust * spread, eps**0.5)  # One less the leverage.
     units = xp.sqrt(weights / (free * (free + spread)))

@@ -4,9 +4,7 @@ The covariance is noise² L Lᵀ. Keeping L makes every variance a sum of square
 stays accurate where it spans many decades, as around a hole in the data.
 """
 
-import functools
 import math
-import operator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -35,15 +33,29 @@ _TABLE = 2**19
 class Root(NamedTuple):
     """L, for each group of outputs that were fitted together.
 
-    A fit to a whole table has one for each axis, and their Kronecker product is its L.
+    Row k of `matrix` belongs to the term f_i(x) g_j(y), with (i, j) in column k of
+    `terms`. `axes` has the Chebyshev coefficients of the f and the g. What is None is
+    the identity: a fit to a whole table has only `axes`.
     """
 
-    matrix: Float[Array, "groups c c"]
-    terms: Int[Array, "groups 2 c"]  # The degrees in x and in y of each row.
+    matrix: Float[Array, "groups c c"] | None
+    terms: Int[Array, "groups 2 c"] | None
+    axes: tuple[Float[Array, "groups i n"], ...] | None = None
 
 
 def _product(a: Any, b: Any) -> Any:
-    return a.mT @ b if namespace(a, b) is np else einsum("gab,gap->gbp", a, b)
+    return a @ b if namespace(a, b) is np else einsum("gab,gbp->gap", a, b)
+
+
+def _factors(root: Root, across: Any, along: Any) -> tuple[Any, Any]:
+    """From tables of the Chebyshev polynomials, those of the f and the g."""
+    xp, groups = namespace(root, across), len(jax.tree.leaves(root)[0])
+    tables = tuple(xp.broadcast_to(a, (groups, *a.shape)) for a in (across, along))
+    f, g = tables if root.axes is None else map(_product, root.axes, tables)
+    if root.terms is None:
+        return f, g
+    group = np.arange(groups)[:, None]
+    return f[group, root.terms[:, 0]], g[group, root.terms[:, 1]]
 
 
 def _on_unit(z: Any, ends: Any, outside: str) -> Any:
@@ -54,7 +66,7 @@ def _on_unit(z: Any, ends: Any, outside: str) -> Any:
 
 
 def unit_variance(
-    roots: tuple[Root, ...],
+    root: Root,
     degree: tuple[int, int],
     ends: Float[Array, "2 2"],
     x: Float[Array, "*#points"],
@@ -62,22 +74,20 @@ def unit_variance(
     outside: str = "clip",
 ) -> Float[Array, "groups *points"]:
     """The variance of the series' values, for noise of variance 1."""
-    xp, groups = namespace(roots, ends, x, y), len(roots[0].matrix)
+    xp, (groups, rows, _) = namespace(root, ends, x, y), jax.tree.leaves(root)[0].shape
 
     def table(z: Any, axis: int) -> Any:
         u, n = _on_unit(z, ends[axis], outside), degree[axis]
         return chebvander(u, n).T if xp is np else vandermonde(u, n + 1)
 
     def block(x: Any, y: Any) -> Any:
-        across, along = table(x, 0), table(y, 1)
-        modes = (
-            _product(matrix, across[terms[:, 0]] * along[terms[:, 1]])
-            for matrix, terms in roots
-        )
-        return functools.reduce(operator.mul, ((a * a).sum(1) for a in modes))
+        f, g = _factors(root, table(x, 0), table(y, 1))
+        if root.matrix is None:
+            return (f * f).sum(1) * (g * g).sum(1)
+        return (_product(root.matrix.mT, f * g) ** 2).sum(1)
 
     x, y = xp.broadcast_arrays(x, y)
-    size = max(_TABLE // sum(root.terms[:, 0].size for root in roots), 64)
+    size = max(_TABLE // (groups * max(rows, *degree)), 64)
     if xp is np:
         cuts = (np.split(z.ravel(), range(size, z.size, size)) for z in (x, y))
         with np.errstate(all="ignore"):  # As JAX, overflow without a word.
@@ -91,10 +101,13 @@ class StandardError(eqx.Module):
     """The function `report.stderr`. It is a pytree, so it can pass through `jit`."""
 
     noise: Float[Array, "*out"]
-    roots: tuple[Root, ...]
-    group: Int[Array, "*out"]  # Which of the roots each output has.
+    root: Root
+    group: Int[Array, "*out"]  # That of each output.
     one: Cheb2  # The constant, with the fit's domain and its rule for points outside.
     degree: tuple[int, int] = eqx.field(static=True)
+
+    def __hash__(self) -> int:  # For jax.jit(report.stderr).
+        return id(self)
 
     def __repr__(self) -> str:
         return f"StandardError(degree={self.degree})"
@@ -104,19 +117,19 @@ class StandardError(eqx.Module):
         if self.one.shape:  # A stack that came out of vmap.
             return jax.vmap(lambda member: member(x, y))(self)
         x, y = read_points(x, y)
-        parts = self.noise, self.roots, self.group, rectangle(self.one)
+        parts = self.noise, self.root, self.group, rectangle(self.one)
         arguments = *parts, self.one(x, y), x, y
         if in_trace(arguments):
             on_device = jax.tree.map(jnp.asarray, arguments)
             return promoting(automatically(self._errors))(*on_device)
         return to_device(self._errors(*fetch(arguments)))
 
-    def _errors(self, noise: Any, roots: Any, group: Any, *where: Any) -> Any:
+    def _errors(self, noise: Any, root: Any, group: Any, *where: Any) -> Any:
         ends, one, x, y = where
-        x, y, ends = (a.astype(np.result_type(one, noise)) for a in (x, y, ends))
-        variance = unit_variance(roots, self.degree, ends, x, y, self.one.outside)
+        x, y, ends = (a.astype(one.dtype) for a in (x, y, ends))
+        variance = unit_variance(root, self.degree, ends, x, y, self.one.outside)
         spread = (variance**0.5 * one[None])[group]
-        return noise.reshape(*noise.shape, *[1] * one.ndim) * spread
+        return noise.reshape(noise.shape + (1,) * one.ndim) * spread
 
     def covariance(self) -> Float[Array, "*out c c"]:
         """That of each output's coefficients, in the order of `coeffs.ravel()`."""
@@ -128,23 +141,15 @@ class StandardError(eqx.Module):
                 f"The covariance at degree {self.degree} is too large for memory: the "
                 f"limit is {MAX_ENTRIES:,} entries. Use report.stderr."
             )
-        parts = self.noise, self.roots, self.group
-        noise, roots, group = (
-            jax.tree.map(jnp.asarray, parts) if in_trace(parts) else fetch(parts)
-        )
+        parts = self.noise, self.root, self.group
+        parts = jax.tree.map(jnp.asarray, parts) if in_trace(parts) else fetch(parts)
+        noise, root, group = parts
         xp = namespace(noise)
-        if len(roots) == 2:
-            unit = xp.kron(*(_product(a.mT, a.mT)[0] for a, _ in roots))[None]
+        f, g = _factors(root, *(xp.eye(k + 1, dtype=noise.dtype) for k in (n, m)))
+        if root.matrix is None:
+            unit = xp.kron(_product(f.mT, f), _product(g.mT, g))[group]
         else:
-            ((matrix, terms),) = roots
-            places = terms[:, 0] * (m + 1) + terms[:, 1]
-            chosen = (
-                places[..., None]
-                == xp.arange((n + 1) * (m + 1), dtype=np.int32)[None, None]
-            )
-            rows = _product(matrix, chosen.astype(matrix.dtype))
-            unit = _product(rows, rows)
-        scaled = (
-            xp.where(unit[group] == 0, 0, noise[..., None, None] ** 2) * unit[group]
-        )
-        return to_device(scaled)
+            terms = (f[..., None] * g[..., None, :]).reshape(*f.shape[:2], -1)
+            modes = _product(root.matrix.mT, terms)
+            unit = _product(modes.mT, modes)[group]
+        return to_device(xp.where(unit == 0, 0, noise[..., None, None] ** 2) * unit)

@@ -18,7 +18,7 @@ from .mesh import Mesh, Stuck
 from .tolerance import Tolerance, default_rtol, require_resolvable
 from .witnesses import Witnesses
 
-# The side of the first scan, also for a black box, and where in their cells its x and y lie.
+# The side of the first scan, a black box's, and where in their cells its x and y lie.
 _SCAN, _COSTLY_SCAN, _OFFSETS = 66, 14, np.array([[0.4142], [0.5774]])
 # Degrees are one less than a multiple of four, which evaluation takes together.
 _DEGREES = 7, 11, 15

@@ -2,8 +2,11 @@
 
 import contextlib
 import functools
+import operator
 import os
 import queue
+import types
+import uuid
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future
 from typing import Any, TypeGuard
@@ -104,7 +107,7 @@ class BlackBox:
             yield [(point, call if self._unknown([point]) else known)]
 
     def _side_by_side(self, points: list[Point]) -> Any:
-        """Lists of the runs that have finished. If it is closed, the rest are given up."""
+        """Lists of the runs that have finished. Closing it gives up the rest."""
         done, pending = queue.SimpleQueue(), {}
         try:
             for point in points:
@@ -128,7 +131,10 @@ class BlackBox:
             (future := Future()).set_result(self._known[point])
             return future
         assert self._executor is not None
-        return self._executor.submit(self._f, *point)  # Workers need only f.
+        # Workers need only f. Dask would answer a call that it has seen with the old
+        # result, even a failure, so no two calls look alike.
+        job = types.SimpleNamespace(f=self._f, ticket=uuid.uuid4().hex)
+        return self._executor.submit(operator.methodcaller("f", *point), job)
 
     @staticmethod
     def _collect(done: Any, pending: dict[Future, Point]) -> Iterator[list[_Run]]:
@@ -140,7 +146,8 @@ class BlackBox:
     def _late(self, point: Point, future: Future) -> None:
         """Keep the value of a run that nobody waits for."""
         with contextlib.suppress(Exception):  # It is tried again when it is needed.
-            self._receive([(point, future.result)], lenient=False)
+            if future.exception() is None:
+                self._receive([(point, future.result)], lenient=False)
         self._running.pop(point, None)
 
     def _receive(

@@ -1,6 +1,6 @@
 """`degree="auto"`: the data choose how smooth the surface is along each axis.
 
-Read `prior`, then `evidence`. Every shape depends on the data, so this is all NumPy.
+Read `bases`, `prior` and `evidence`. All shapes depend on the data, so it is all NumPy.
 """
 
 from .choose import Auto

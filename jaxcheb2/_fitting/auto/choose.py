@@ -1,6 +1,5 @@
-"""From one output's data to its fit: as a polynomial if it is one, else by the prior."""
+"""One output's fit: as a polynomial if it is one, and otherwise by the prior."""
 
-import jax
 import numpy as np
 from jaxtyping import Array
 
@@ -8,88 +7,103 @@ from ..._checks import warn
 from ..._series.domain import Domain, Rectangle
 from ..audit import audit, count_distinct, require_resolved
 from ..data import Data
-from ..least_squares import Samples, collinear, distinct_rows, take_census
+from ..least_squares import Samples, collinear, take_census
 from ..report import Figures, Fit
 from ..uncertainty import Root
-from .evidence import MOST_TERMS, Posterior, Search
+from .evidence import MOST_TERMS, Posterior, Search, best_search
 from .exact import polynomial
-from .prior import Parameters
-from .sums import Points, Sums
+from .sums import Coeffs, Points, Sums
 
-# Up to so many rows, looking for a polynomial costs little, and the prior may miss one.
+# Among so few rows the prior may miss a polynomial, and to look for one costs little.
 _FEW = 200
-# The steps of the search in each attempt, which starts where the last one ended.
+# A series is cut where the rest is this share of the least error that noise leaves.
+_NEGLIGIBLE = 0.03
+_DOUBTFUL_POINTS = 8  # Empirical.
+# The steps of the search in an attempt that starts where the last one ended.
 _STEPS_IN_AN_ATTEMPT = 4
 
 
-def _as_fit(posterior: Posterior, points: Points, rows: float, like: np.dtype) -> Fit:
+def _trimmed(posterior: Posterior, points: Points) -> Coeffs:
+    """Waves have no last degree."""
+    coeffs = posterior.coeffs
+    if posterior.basis.reach is None:
+        return coeffs
+    budget = _NEGLIGIBLE * np.sqrt(posterior.variance / points.count)
+    tails = (np.cumsum(abs(coeffs).sum((0, axis))[::-1]) for axis in (2, 1))
+    n, m = (max((tail > budget).sum(), 2) for tail in tails)
+    return coeffs[:, :n, :m]
+
+
+def _as_fit(posterior: Posterior, points: Points, like: np.dtype) -> Fit:
     """In the units and the type of the data."""
-    parts, real = posterior.coeffs * points.scale, np.finfo(like).dtype
+    unit, real = _trimmed(posterior, points), np.finfo(like).dtype
+    parts = unit * points.scale
     parts[:, 0, 0] += points.mean
     coeffs = parts[:1] + 1j * parts[1:] if len(parts) == 2 else parts
 
     def figures() -> Figures:
-        squares = points.squares(posterior.coeffs)
-        # Each repeat of a row has added to the variance, and to its weight.
-        copies = points.count / rows
-        numbers = (
-            points.scale * np.sqrt(squares / points.count),
-            points.scale * np.sqrt(posterior.variance / copies * points.weight),
-            0,
-            posterior.condition,
+        residual = points.scale * np.sqrt(points.squares(unit) / points.count)
+        noise = points.scale * np.sqrt(posterior.variance * points.weight)
+        numbers = np.array([residual, noise, 0, posterior.condition], real)
+        # The prior was itself chosen from the data, which widens a small sample's bands.
+        widening = 1 + _DOUBTFUL_POINTS / points.count
+        axes = zip(posterior.expansions, unit.shape[1:], strict=True)
+        root = Root(
+            (posterior.root * widening / np.sqrt(points.weight)).astype(real)[None],
+            np.array([posterior.terms], np.int32),
+            tuple(a[None, :, :size].astype(real) for a, size in axes),
         )
-        matrix = posterior.root * np.sqrt(copies / points.weight)
-        root = Root(matrix[None].astype(real), np.array([posterior.terms], np.int32))
-        return Figures(*np.array(numbers, real)[:, None], (root,))
+        return Figures(*numbers[:, None], root)
 
     return Fit(coeffs.astype(like), figures)
 
 
+def _may_be_exact(posterior: Posterior, points: Points) -> bool:
+    is_precise = posterior.variance < max(1e3 * points.eps, 1e-5) ** 2
+    is_dense = len(posterior.c) > points.count / 2
+    return is_precise or points.count <= _FEW * (3 if is_dense else 1)
+
+
 class Auto:
-    """The method for one output. It remembers its last search, to start the next."""
+    """The method for one output. It remembers its last attempt, to start the next."""
 
     needed = 5
 
     def __init__(self) -> None:
-        self._theta: Parameters | None = None
-
-    def _search(self, samples: Samples, ends: Array) -> tuple[Search, Points, float]:
-        padded = samples.standard()
-        rows = float(distinct_rows(padded, take_census(padded, ends)))
-        points = Points(jax.tree.map(np.asarray, samples), np.asarray(ends))
-        return Search(points, max(rows, 2), self._theta), points, max(rows, 2)
+        self._last: Search | None = None
 
     def attempt(self, samples: Samples, ends: Array) -> Fit:
         """A rough fit with no checks, as a step on the way to another."""
-        search, points, rows = self._search(samples, ends)
-        posterior = search.run(100 if self._theta is None else _STEPS_IN_AN_ATTEMPT)
-        self._theta = search.theta
-        return _as_fit(posterior, points, rows, samples.z.dtype)
+        points, last = Points(samples, ends), self._last
+        if last is None or last.posterior.variance < 1e-7:
+            self._last = best_search(points)
+        else:
+            search = Search(Sums(points), last.waves, [last.theta], afresh=False)
+            self._last = search.run(_STEPS_IN_AN_ATTEMPT)
+        return _as_fit(self._last.posterior, points, samples.z.dtype)
 
     def fit(self, data: Data, domain: Rectangle | Domain | None) -> tuple[Fit, Domain]:
         """The fit, with all its checks."""
         domain, ends = audit(data, domain, 1)
-        search, points, rows = self._search(data.samples, ends)
-        self._require_determined(data, ends, rows)
-        posterior = search.run()
-        is_exact = posterior.variance < max(1e3 * points.eps, 1e-5) ** 2
-        is_dense = len(posterior.c) > rows / 2
-        if (rows <= _FEW or is_exact or is_dense) and (found := polynomial(points)):
-            terms, sums = found
-            posterior = Posterior.unpenalised(sums, rows, terms)
+        points = Points(data.samples, ends)
+        self._require_determined(data, ends, points.count)
+        search = best_search(points)
+        posterior = search.posterior
+        if _may_be_exact(posterior, points) and (found := polynomial(points)):
+            posterior = found
         elif search.is_cramped:
             warn(
-                f'degree="auto" stopped at its limit of {MOST_TERMS:,} terms, and counts '
-                "finer detail as noise. For more, split the domain, or give fit_grid "
+                f'degree="auto" stopped at its limit of {MOST_TERMS:,} terms, and takes '
+                "finer detail for noise. For more, split the domain, or give fit_grid "
                 "a degree."
             )
-        return _as_fit(posterior, points, rows, data.samples.z.dtype), domain
+        return _as_fit(posterior, points, data.samples.z.dtype), domain
 
-    def _require_determined(self, data: Data, ends: Array, rows: float) -> None:
+    def _require_determined(self, data: Data, ends: Array, rows: int) -> None:
         if rows < self.needed:
             raise ValueError(
                 f'degree="auto" needs at least {self.needed} different points of '
-                f"positive weight, not {rows:.0f}. Add points, or pass a degree."
+                f"positive weight, not {rows}. Add points, or pass a degree."
             )
         padded = data.samples.standard()
         if collinear(padded, take_census(padded, ends)):

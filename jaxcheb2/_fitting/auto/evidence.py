@@ -12,51 +12,56 @@ from jaxtyping import Float
 from ..._ladder import resize
 from ..least_squares import Terms
 from . import prior
-from .prior import Parameters
+from .bases import Basis
+from .prior import Parameters, Prior
 from .sums import Coeffs, Points, Sums, product
 
-MOST_TERMS = 2048
+_FEW_TERMS, MOST_TERMS = 200, 2048
 # A term is left out if the data would decide less than about this share of it.
 _LEAST_SHARE = 0.03
 # A change to the base costs this much of the total weight: more than G's rounding.
 _DAMPING = 1e-13
 # The search stops when a step promises less than this, in twice the log likelihood.
-_ENOUGH = 0.3
+_ENOUGH, _MOST_STEPS = 0.3, 100
 _STARTS = np.array([[5, -1.2, -1.2], [5, -2.2, -0.2], [5, -0.2, -2.2]])
 
 
 class Posterior:
-    """The fit on some terms, whose variances over the noise's are `variances`.
-
-    `rows` is the number of independent measurements.
-    """
+    """The fit on some terms, whose variances over the noise's are `variances`."""
 
     def __init__(
-        self, sums: Sums, rows: float, terms: Terms, variances: Float[np.ndarray, " c"]
+        self,
+        sums: Sums,
+        basis: Basis,
+        terms: Terms,
+        variances: Float[np.ndarray, " c"],
     ) -> None:
         from scipy.linalg import cho_solve, cholesky  # noqa: PLC0415 (slow to import)
 
-        points, self.terms, self._rows = sums.points, terms, rows - 1
-        matrix, descent = sums.equations(terms)
+        points, self.terms = sums.points, terms
+        self._rows = points.count - 1
+        self.basis, (matrix, descent) = basis, basis.equations(sums, terms)
         base = resize(sums.base, (*np.max(terms, 1),))[:, *terms].T
-        stiffness = 1 / variances + _DAMPING * points.count
+        self._damping = _DAMPING * points.count
+        stiffness = 1 / variances + self._damping
         pull = base / variances[:, None]
         matrix.flat[:: len(matrix) + 1] += stiffness
         self._factor = cholesky(matrix.T, overwrite_a=True, check_finite=False)
         change = cho_solve((self._factor, False), descent - pull, check_finite=False)
         self.c, self._variances = base + change, variances
         explained = (change * (descent - pull)).sum() - (base * pull).sum()
-        floor = rows * (points.eps / 2) ** 2 + 1e-15 * sums.squares
+        floor = points.count * (points.eps / 2) ** 2 + 1e-15 * sums.squares
         self.squares = max(sums.squares - explained, 0) + floor
         self._stiffness = stiffness
         volume = 2 * np.log(self._factor.diagonal()).sum() - np.log(stiffness[1:]).sum()
         self.score = len(sums.base) * (volume + self._rows * np.log(self.squares))
 
     @classmethod
-    def unpenalised(cls, sums: Sums, rows: float, terms: Terms) -> "Posterior":
+    def unpenalised(cls, sums: Sums, terms: Terms) -> "Posterior":
         """Plain least squares on those terms."""
-        count = len(terms[0])
-        return cls(sums, max(rows - count + 1, 2), terms, np.full(count, np.inf))
+        fit = cls(sums, Basis(), terms, np.full(len(terms[0]), np.inf))
+        fit._rows = max(sums.points.count - len(terms[0]), 1)
+        return fit
 
     @property
     def condition(self) -> float:
@@ -67,12 +72,18 @@ class Posterior:
         spectrum = eigvalsh(product(scaled.T, scaled), driver="evd")
         return np.sqrt(spectrum[-1] / max(spectrum[0], 1e-16))
 
+    @functools.cached_property
+    def expansions(self) -> list[Float[np.ndarray, "i n"]]:
+        """The Chebyshev coefficients of the terms of each axis."""
+        return self.basis.expansions(np.max(self.terms, 1))
+
     @property
     def coeffs(self) -> Coeffs:
         """The series."""
-        coeffs = np.zeros((self.c.shape[1], *np.max(self.terms, 1) + 1))
-        coeffs[:, *self.terms] = self.c.T
-        return coeffs
+        across, along = self.expansions
+        table = np.zeros((self.c.shape[1], len(across), len(along)))
+        table[:, *self.terms] = self.c.T
+        return np.array([product(product(across.T, a), along) for a in table])
 
     @property
     def variance(self) -> float:
@@ -82,9 +93,17 @@ class Posterior:
     @functools.cached_property
     def root(self) -> Float[np.ndarray, "c c"]:
         """L, such that the covariance is L Lᵀ times the noise's variance."""
+        from scipy.linalg import qr  # noqa: PLC0415
         from scipy.linalg.lapack import dtrtri  # noqa: PLC0415
 
-        return dtrtri(self._factor)[0]
+        root = dtrtri(self._factor)[0]
+        damped = self._variances * self._damping > 0.1
+        if not (damped := damped & (self._variances < np.inf)).any():
+            return root
+        # The damping is no knowledge. What it has twice held back is as unknown as ever.
+        held = self._damping * product(root, root.T)
+        unknown = product(held, held[:, damped]) * np.sqrt(self._variances[damped])
+        return qr(np.hstack([root, unknown]).T, mode="r")[0][: len(root)].T
 
     def scoring(
         self, slopes: Float[np.ndarray, "c t"]
@@ -109,42 +128,36 @@ class Posterior:
 class Search:
     """The best parameters so far, and their `posterior`."""
 
-    def __init__(self, points: Points, rows: float, start: Parameters | None) -> None:
-        self._sums, self._rows = Sums(points), rows
-        self._most = int(np.clip(rows * 0.6, 200, MOST_TERMS))
-        starts = (
-            [np.r_[s, prior.USUAL[3:]] for s in _STARTS] if start is None else [start]
-        )
-        tried = [(theta, *self._try(theta, 200)) for theta in starts]
-        self.theta, self.posterior, self._score = min(tried, key=lambda t: t[2])
-
-    @property
-    def is_cramped(self) -> bool:
-        """Whether the prior asks for far more terms than a fit can have."""
-        terms = self.posterior.terms
-        least = np.sort(prior.log_variance(self.theta, terms))[len(terms[0]) // 100]
-        is_full = len(terms[0]) > 0.95 * MOST_TERMS
-        return is_full and least > np.log(4 / self._sums.points.count)
+    def __init__(
+        self, sums: Sums, waves: bool, known: list[Parameters], *, afresh: bool
+    ) -> None:
+        """Start from the best of those `known`, and if `afresh` of some usual ones."""
+        self.sums, self.waves = sums, waves
+        self._most = int(np.clip(sums.points.count * 0.6, _FEW_TERMS, MOST_TERMS))
+        starts = [(np.r_[s, prior.USUAL[3:]], _FEW_TERMS) for s in _STARTS] * afresh
+        starts += [(theta, self._most) for theta in known]
+        tried = [(theta, *self._try(theta, most)) for theta, most in starts]
+        self.theta, self.posterior, self.score = min(tried, key=lambda t: t[2])
 
     def _try(self, theta: Parameters, most: int) -> tuple[Posterior, float]:
-        sums = self._sums
+        sums = self.sums
         least = np.log(4 * _LEAST_SHARE / sums.points.count)
-        terms = prior.likely_terms(theta, least, most)
+        belief = Prior.on(self.waves, theta, least)
+        terms = belief.likely_terms(least, most)
         if sums.base.size > len(sums.base):  # The base's terms stay, to be undone.
             kept = np.hstack([terms, sums.base.any(0).nonzero()])
             terms = tuple(np.unique(kept, axis=1))
-        variances = np.exp(np.clip(prior.log_variance(theta, terms), least - 20, 200))
+        variances = np.exp(np.clip(belief.log_variance(terms), least - 20, 200))
         variances[0] = np.inf  # The constant is free.
-        posterior = Posterior(sums, self._rows, terms, variances)
-        oddness = (((theta - prior.USUAL) / prior.SPREAD) ** 2).sum()
-        return posterior, posterior.score + oddness
+        posterior = Posterior(sums, belief.basis, terms, variances)
+        return posterior, posterior.score + prior.oddness(theta)[0]
 
     def _step(self) -> bool:
         """Improve the parameters. Returns whether it is worth going on."""
-        slopes = prior.slopes(self.theta, self.posterior.terms)
+        slopes = Prior(self.theta, self.posterior.basis).slopes(self.posterior.terms)
         gradient, hessian = self.posterior.scoring(slopes)
-        gradient += 2 * (self.theta - prior.USUAL) / prior.SPREAD**2
-        hessian += np.diag(2 / prior.SPREAD**2)
+        _, slope, curvature = prior.oddness(self.theta)
+        gradient, hessian = gradient + slope, hessian + curvature
         damping, strides = 1e-3, np.diag(prior.STRIDE**-2.0)
         for reach in 1, 1 / 3, 1 / 10:
             while True:
@@ -155,8 +168,8 @@ class Search:
             if -(gradient + hessian @ step / 2) @ step < _ENOUGH:
                 return False
             posterior, score = self._try(self.theta + step, self._most)
-            if (gain := self._score - score) > 0:
-                self.theta, self.posterior, self._score = (
+            if (gain := self.score - score) > 0:
+                self.theta, self.posterior, self.score = (
                     self.theta + step,
                     posterior,
                     score,
@@ -165,13 +178,31 @@ class Search:
             damping *= 4
         return False
 
-    def run(self, steps: int = 100) -> Posterior:
+    def run(self, steps: int) -> "Search":
         """Search, and whenever the fit is far closer than its base, rebase it."""
         for _ in range(steps):
             improved = self._step()
-            if self.posterior.squares < 1e-9 * self._sums.squares:
-                self._sums = Sums(self._sums.points, self.posterior.coeffs)
-                self.posterior, self._score = self._try(self.theta, self._most)
+            if self.posterior.squares < 1e-9 * self.sums.squares and not self.waves:
+                self.sums = Sums(self.sums.points, self.posterior.coeffs)
+                self.posterior, self.score = self._try(self.theta, self._most)
             elif not improved:
                 break
-        return self.posterior
+        return self
+
+    @property
+    def is_cramped(self) -> bool:
+        """Whether the data would decide most of even the last terms that fit in."""
+        terms = self.posterior.terms
+        least = Prior(self.theta, self.posterior.basis).log_variance(terms).min()
+        is_full = len(terms[0]) > 0.95 * MOST_TERMS
+        return is_full and least > np.log(4 / self.sums.points.count)
+
+
+def best_search(points: Points) -> Search:
+    """The better of one on polynomials and, unless the data are precise, one on waves."""
+    sums = Sums(points)
+    first = Search(sums, False, [], afresh=True).run(_MOST_STEPS)
+    if first.sums is not sums:
+        return first
+    second = Search(sums, True, [first.theta], afresh=True).run(_MOST_STEPS)
+    return min(first, second, key=lambda search: search.score)

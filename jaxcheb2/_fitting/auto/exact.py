@@ -9,71 +9,111 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 
-from ..least_squares import Terms
+from ..least_squares import Terms, terms
+from .evidence import Posterior
 from .sums import Coeffs, Points, Sums
 
-_MOST_DEGREE, _MOST_POINTS, _MOST_TERMS = 32, 1000, 700
+_MOST_DEGREE, _MOST_POINTS, _MOST_TERMS = 32, 1500, 700
 # The points beyond the number of terms that it takes to confirm a polynomial.
 _SPARE = 2
-# A polynomial's last terms lower the residual by at least this factor. Those of a
-# smooth function lower it gradually, and the prior then does better between the points.
-_ABRUPT = 300
+# Without its last terms a polynomial leaves so many times rounding. What a smooth
+# function leaves falls gradually, and the prior then does better between the points.
+_ABRUPT = 50
 
 
 def _orders() -> Iterator[tuple[np.ndarray, ...]]:
     """Lists of terms (i, j), each with the step at which it joins."""
-    i, j = np.indices((_MOST_DEGREE + 1,) * 2).reshape(2, -1)
-    order = np.argsort(i + j, kind="stable")[: (i + j <= _MOST_DEGREE).sum()]
-    yield i[order], j[order], (i + j)[order]
+    i, j = terms((_MOST_DEGREE, _MOST_DEGREE), 2 * _MOST_DEGREE)
     for m in range(_MOST_DEGREE + 1):
-        yield i[j <= m], j[j <= m], i[j <= m]
+        order = np.argsort(i[j <= m], kind="stable")
+        yield (k := i[j <= m][order]), j[j <= m][order], k
+    yield i, j, i + j
 
 
 def _some_rows(points: Points) -> np.ndarray:
-    """u, v and the parts of z, at distinct places that are spread over the data."""
-    rng, share = np.random.default_rng(0), _MOST_POINTS / points.count
-    rows = []
+    """u, v and the parts of z, at distinct places. Those near an edge are likelier to
+    be drawn, as with Chebyshev points, which keeps the fit well-conditioned."""
+    rng = np.random.default_rng(0x9E3779B97F4A)  # Not a seed that the points came from.
+    table = np.zeros((3 + len(points.mean), 0))
     for u, v, z, w in (block.scattered() for block in points.blocks()):
-        rows.append(np.vstack([u, v, z])[:, (w > 0) & (rng.random(len(w)) < share)])
-    table = np.hstack(rows)
-    return table[:, np.unique(table[:2], axis=1, return_index=True)[1]]
+        lots = rng.random(len(w)) * np.sqrt((1.002 - u * u) * (1.002 - v * v))
+        table = np.hstack([table, np.vstack([lots, u, v, z])[:, w > 0]])
+        table = table[:, np.argsort(table[0])[:_MOST_POINTS]]
+    return table[1:, np.unique(table[1:3], axis=1, return_index=True)[1]]
 
 
-def polynomial(points: Points) -> tuple[Terms, Sums] | None:
-    """The fewest terms that fit the data to rounding, and the sums about that series."""
-    from scipy.linalg import qr, solve_triangular  # noqa: PLC0415 (slow to import)
+def _triangle(
+    u: np.ndarray, v: np.ndarray, chosen: Terms, *z: np.ndarray
+) -> np.ndarray:
+    from scipy.linalg import qr  # noqa: PLC0415 (slow to import)
 
-    u, v, *z = _some_rows(points)
-    across, along = chebvander(u, _MOST_DEGREE), chebvander(v, _MOST_DEGREE)
+    across, along = (
+        chebvander(a, k.max())[:, k] for a, k in zip((u, v), chosen, strict=True)
+    )
+    return qr(np.column_stack([across * along, *z]), mode="r", check_finite=False)[0]
+
+
+def _is_regular(r: np.ndarray, eps: float) -> bool:
+    return abs(r.diagonal()).min() > eps**0.6 * abs(r[0, 0])
+
+
+def _fewest(rows: np.ndarray, rounding: float) -> tuple[Terms, np.ndarray] | None:
+    """The terms that leave no more than rounding, and the factor R of [A z] for them."""
+    u, v, *z = rows
     most, best = min(len(u) - _SPARE, _MOST_TERMS), None
-    rounding = 8 * (points.eps + points.blur)
     for i, j, steps in _orders():
         sizes = np.flatnonzero(np.diff(steps, append=-1)) + 1
         if not len(sizes := sizes[sizes <= most]):
             continue
         count = sizes[-1]
-        system = np.column_stack([across[:, i[:count]] * along[:, j[:count]], *z])
-        r = qr(system, mode="r", overwrite_a=True, check_finite=False)[0]
+        r = _triangle(u, v, (i[:count], j[:count]), *z)
         squares = np.cumsum((r[::-1, count:] ** 2).sum(1))[::-1]
-        noise = np.sqrt(squares[sizes] / (len(u) - sizes))
-        if (noise <= rounding).any():
-            size = sizes[(noise <= rounding).argmax()]
-            pivots = abs(r.diagonal()[:size])
-            if pivots.min() > 1e-9 * pivots[0]:  # The points tell the terms apart.
-                c = solve_triangular(r[:size, :size], r[:size, count:])
-                most, best = size - 1, (i[:size], j[:size], c)
-    return best and _confirmed(points, *best, rounding)
+        exact = sizes[squares[sizes] <= (len(u) - sizes) * rounding**2]
+        if len(exact) and _is_regular(r[: (n := exact[0]), :n], 1e-20):
+            most, best = n - 1, ((i[:n], j[:n]), np.c_[r[:n, :n], r[:n, count:]])
+    return best
 
 
-def _confirmed(
-    points: Points, i: np.ndarray, j: np.ndarray, c: np.ndarray, rounding: float
-) -> tuple[Terms, Sums] | None:
+def _last_gain(chosen: Terms, r: np.ndarray) -> float:
+    """The norm of the residual without the last degree: of either axis, or in total."""
+    from scipy.linalg import qr  # noqa: PLC0415
+
+    (i, j), count = chosen, len(r)
+    is_rectangle = count == (i.max() + 1) * (j.max() + 1)
+    gains = [np.inf]
+    for degree in filter(np.any, (i, j) if is_rectangle else [i + j]):
+        kept = np.flatnonzero(degree < degree.max())
+        left = qr(np.c_[r[:, kept], r[:, count:]], mode="r")[0]
+        gains.append(np.linalg.norm(left[len(kept) :]))
+    return min(gains)
+
+
+def _on_a_curve(u: np.ndarray, v: np.ndarray, total: int, eps: float) -> bool:
+    """Whether another polynomial of that total degree would fit as well, as on a
+    circle. A grid is let off, since it settles the degree of each axis."""
+    if len(np.unique(u)) * len(np.unique(v)) < 4 * len(u):
+        return False
+    total = min(total, 4, int(np.sqrt(2 * len(u))) - 2)
+    return not _is_regular(_triangle(u, v, terms((total, total), total)), eps)
+
+
+def polynomial(points: Points) -> Posterior | None:
+    """Least squares on the fewest terms that fit the data to rounding, if any do."""
+    from scipy.linalg import solve_triangular  # noqa: PLC0415
+
+    rows = _some_rows(points)
+    rounding = points.eps + 8 * (points.eps + points.blur) * abs(rows[2:]).max()
+    if not (found := _fewest(rows, rounding)):
+        return None
+    (i, j), r = found
+    is_abrupt = _last_gain((i, j), r) > _ABRUPT * rounding * np.sqrt(
+        len(rows[0]) - len(r)
+    )
+    if not is_abrupt or _on_a_curve(rows[0], rows[1], max(i + j), points.eps):
+        return None
+    c = solve_triangular(r[:, : len(r)], r[:, len(r) :])
     base: Coeffs = np.zeros((c.shape[1], i.max() + 1, j.max() + 1))
     base[:, i, j] = c.T
-    sizes = abs(c).max(1)
-    last = (sizes[k == k.max()].max() for k in (i, j) if k.any())
-    if min(last, default=np.inf) < min(_ABRUPT * rounding, 0.01):
-        return None
-    sums, order = Sums(points, base), np.lexsort((j, i))
-    is_exact = sums.squares <= points.count * (4 * rounding) ** 2
-    return ((i[order], j[order]), sums) if is_exact else None
+    order = np.lexsort((j, i))
+    fit = Posterior.unpenalised(Sums(points, base), (i[order], j[order]))
+    return fit if fit.variance <= (2 * rounding) ** 2 else None

@@ -5,10 +5,11 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 from numpy.polynomial.chebyshev import chebvander
 
-from ..least_squares import Samples, Terms
+from ..least_squares import Samples
+from .repeats import without_repeats
 
 Coeffs = Float[np.ndarray, "k n m"]
 
@@ -21,14 +22,15 @@ def product(a: Float[np.ndarray, "n p"], b: Float[np.ndarray, "p m"]) -> np.ndar
     sets of threads would spin in each other's way."""
     from scipy.linalg.blas import dgemm  # noqa: PLC0415 (slow to import)
 
-    (a, flip_a), (b, flip_b) = ((c, 0) if c.flags.f_contiguous else (c.T, 1) for c in (a, b))
+    (a, flip_a), (b, flip_b) = (
+        (c, 0) if c.flags.f_contiguous else (c.T, 1) for c in (a, b)
+    )
     return dgemm(1, a, b, trans_a=flip_a, trans_b=flip_b)
 
 
 class Block(NamedTuple):
     """Scattered points, or a tile of a table. z is 0 where the weight is."""
 
-    where: tuple[slice, ...]
     u: Float[np.ndarray, " a"]
     v: Float[np.ndarray, " b"]
     z: Float[np.ndarray, "k *points"]  # One real output, or a complex one's two parts.
@@ -62,24 +64,19 @@ class Points:
     """One output's data on [-1, 1]², in double precision whatever JAX's is.
 
     The values have their `mean` taken off, and are in units of `scale`. The weights
-    are in units of their average, `weight`.
+    are in units of `weight`, their sum over the `count` of different rows.
     """
 
-    def __init__(self, data: Samples, ends: Float[np.ndarray, "2 2"]) -> None:
-        self._data, self._ends = data, ends.astype(float)
+    def __init__(self, data: Samples, ends: Float[Array, "2 2"]) -> None:
+        self._data, self.count = without_repeats(data, ends)
+        self._ends = np.asarray(ends, float)
         self.mean, self.scale, self.weight = np.zeros(1), 1.0, 1.0
-        census = [
-            (
-                np.count_nonzero(b.w),
-                b.w.sum(),
-                abs(b.z).max(),
-                *(b.z * b.w).reshape(len(b.z), -1).sum(1),
-            )
-            for b in self.blocks()
-        ]
-        count, mass, _, *total = np.sum(census, 0)
-        self.count, self.weight = int(count), mass / count
-        self.mean, self.scale = np.array(total) / mass, np.max(census, 0)[2] or 1.0
+        mass, total, largest = 0.0, 0.0, 0.0
+        for _, _, z, w in self.blocks():
+            mass, largest = mass + w.sum(), max(largest, abs(z).max())
+            total += (z * w).reshape(len(z), -1).sum(1)
+        self.mean = np.asarray(total / mass)
+        self.scale, self.weight = largest or 1.0, mass / self.count
         self.eps = float(np.finfo(data.z.dtype).eps)
         # Rounding moves a point by this much, which a slope turns into noise.
         self.blur = self.eps * (abs(self._ends).max(1) / np.ptp(self._ends, 1)).sum()
@@ -99,7 +96,7 @@ class Points:
                 parts - self.mean.reshape(-1, *[1] * w.ndim) * (w > 0)
             ) / self.scale
             u, v = map(_on_unit, (x[where[0]], y[where[-1]]), self._ends)
-            yield Block(where, u, v, parts, w.astype(float) / self.weight)
+            yield Block(u, v, parts, w.astype(float) / self.weight)
 
     def squares(self, c: Coeffs) -> float:
         """The weighted sum of the squares of what that series leaves."""
@@ -115,7 +112,7 @@ def _on_unit(x: np.ndarray, ends: Float[np.ndarray, " 2"]) -> np.ndarray:
 
 
 class Sums:
-    """The normal equations for a change to the series `base`, up to any degree.
+    """The moments of the weights, and of what the series `base` leaves of the values.
 
     Working from a series that nearly fits avoids the cancellation that would otherwise
     hide any noise below √eps.
@@ -124,37 +121,24 @@ class Sums:
     def __init__(self, points: Points, base: Coeffs | None = None) -> None:
         self.points = points
         self.base = np.zeros((len(points.mean), 1, 1)) if base is None else base
-        self._take(np.maximum(self.base.shape[1:], 32))
+        # A second pass over many points costs more than a generous first.
+        usual = 16 * np.log10(points.count) ** 1.3 if base is None else 0
+        self._take(np.maximum(2 * np.array(self.base.shape[1:]), int(usual)))
 
     def _take(self, degree: np.ndarray) -> None:
-        n, m = self._degree = degree
-        self._weights = np.zeros((2 * n + 1, 2 * m + 1))
-        self._residuals, self.squares = np.zeros((len(self.base), n + 1, m + 1)), 0.0
+        n, m = np.minimum(degree // 2 + 20, degree) + 1  # The values need about half.
+        self._weights, self.squares = np.zeros(degree + 1), 0.0
+        self._values = np.zeros((len(self.base), n, m))
         for block in self.points.blocks():
-            across, along = block.tables(2 * degree)
+            across, along = block.tables(degree)
             r = block.z - block.series(self.base, across, along)
             self._weights += block.moments(block.w[None], across, along)[0]
-            self._residuals += block.moments(
-                block.w * r, across[: n + 1], along[: m + 1]
-            )
+            self._values += block.moments(block.w * r, across[:n], along[:m])
             self.squares += float((block.w * r * r).sum())
 
-    def equations(self, terms: Terms) -> tuple[np.ndarray, np.ndarray]:
-        """Aᵀ W A and Aᵀ W r. The first follows from 2 T_i T_k = T_{i+k} + T_{|i-k|}."""
-        (i, j), needed = terms, np.max(terms, 1)
-        if (needed > self._degree).any():
-            self._take(np.where(needed > self._degree, needed * 3 // 2, self._degree))
-        n, m = map(np.arange, needed + 1)
-        folded = lambda a, k: (a[k[:, None] + k] + a[abs(k[:, None] - k)]) / 2
-        in_y = folded(self._weights[: 2 * len(n)].T, m)  # (j, l, degree in x)
-        gram = np.empty((len(i), len(i)))
-        for row, place in zip(*_runs(i), strict=True):
-            lines = in_y[j[place]]
-            gram[place] = (lines[:, j, row + i] + lines[:, j, abs(row - i)]) / 2
-        return gram, self._residuals[:, i, j].T
-
-
-def _runs(i: np.ndarray) -> tuple[np.ndarray, list[slice]]:
-    """The values in a sorted array, and where each lies."""
-    values, starts = np.unique(i, return_index=True)
-    return values, [slice(*pair) for pair in itertools.pairwise([*starts, len(i)])]
+    def moments(self, n: int, m: int) -> tuple[Float[np.ndarray, "n m"], Coeffs]:
+        """Σ w T_i T_j, by another pass if need be, and Σ w r T_i T_j, as far as known."""
+        wanted, known = np.array([n, m]), np.array(self._weights.shape)
+        if (wanted > known).any():
+            self._take(np.maximum(wanted * 4 // 3, known))
+        return self._weights[:n, :m], self._values[:, :n, :m]

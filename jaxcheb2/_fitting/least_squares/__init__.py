@@ -6,7 +6,7 @@ from .samples import Samples, take_census
 from .separable import solve_separable
 from .smoothing import distinct_rows
 from .solve import Solution, collinear, solve
-from .terms import Terms
+from .terms import Terms, terms
 
 __all__ = [
     "Design",
@@ -21,4 +21,5 @@ __all__ = [
     "solve",
     "solve_separable",
     "take_census",
+    "terms",
 ]
