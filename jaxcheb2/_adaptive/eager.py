@@ -138,7 +138,9 @@ class Judge:
         if (axes := self._affordable(allowed, grid)).any():
             return axes
         coeffs = resize(verdict.coeffs, tuple(verdict.degree.tolist()))
-        outcome = Outcome(coeffs, float(verdict.error), passed, None, allowed.any())
+        outcome = Outcome(
+            coeffs, float(verdict.error), passed, None, bool(allowed.any())
+        )
         return outcome.with_shape(self._shape)
 
     def if_final(self, values: Inexact[np.ndarray, "k n m"]) -> Outcome | None:
@@ -146,10 +148,9 @@ class Judge:
         if not self._sample.affords(2 * self._probes.sum() + MOST_SAMPLES):
             return None
         step = self._step(values)
-        is_final = isinstance(step, Outcome) and (
-            step.passed or not step.out_of_samples
-        )
-        return step if is_final else None
+        if isinstance(step, Outcome) and (step.passed or not step.out_of_samples):
+            return step
+        return None
 
     def to_the_end(self, values: Inexact[np.ndarray, "k n m"]) -> Outcome:
         """Refine until the series passes its check, or no grid is left to try."""

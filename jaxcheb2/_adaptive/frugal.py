@@ -157,7 +157,9 @@ class _Grid:
         )
         whole = _coeffs_along(_coeffs_along(self._relative, 1), 2)
         coeffs, exact = resize(whole, (n, m)), probed / self._unit[:, None]
-        missed = abs(chebval2d(*_PROBES, np.moveaxis(whole, 0, 2)) - exact).max(1)
+        missed = abs(
+            chebval2d(_PROBES[0], _PROBES[1], np.moveaxis(whole, 0, 2)) - exact
+        ).max(1)
         # So few probes see about half of the largest error.
         error = np.maximum(foretold, 2 * missed) + in_x + in_y
         dtype = np.result_type(self.values, probed)
@@ -187,7 +189,8 @@ def refine(
     sample: Sampler, ends: Float[np.ndarray, "2 2"], options: Options
 ) -> Outcome:
     """Refine until the series passes its check, or no grid is left to try."""
-    first = sample(*map(from_unit, map(_nodes, options.first), ends))
+    x, y = map(from_unit, map(_nodes, options.first), ends)
+    first = sample(x, y)
     shape, values = first.shape[:-2], first.reshape(-1, *first.shape[-2:])
     judge = eager.Judge(sample, ends, options, shape)
     probed = functools.cache(

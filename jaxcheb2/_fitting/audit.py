@@ -1,5 +1,7 @@
 """The checks that a fit's data must pass, and the domain that follows from them."""
 
+import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -71,13 +73,18 @@ def require_resolved(data: Data, counts: Callable[[np.ndarray], Any]) -> None:
                 )
 
 
+def _together(a: Any, b: Any) -> tuple[Any, ...]:
+    box = np.c_[np.minimum(a[3], b[3])[:, 0], np.maximum(a[3], b[3])[:, 1]]
+    return *np.add(a[:3], b[:3], dtype=int), box
+
+
 def _checked_box(data: Data, needed: int, spanning: bool) -> Float[Array, "2 2"]:
     """The bounding box of the points that count. If `spanning`, it is not empty."""
     # Points that are not traced give a static domain, even under jit.
     with jax.ensure_compile_time_eval():
-        bad, lost, count, box = fetch(
-            _count_points(data.samples._replace(z=None).standard())
-        )
+        pieces = data.samples._replace(z=None).pieces()
+        found = (fetch(_count_points(piece.standard())) for piece in pieces)
+        bad, lost, count, box = functools.reduce(_together, found)
         scarce, flat = count < needed, spanning and (box[:, 0] == box[:, 1]).any()
     box = _require_none(box, bad, "weights negative or not finite", "Mend them")
     box = _require_none(box, lost, "points with x or y not finite", "Drop them")
@@ -115,6 +122,7 @@ def audit(
     ends = ends_of(checked, precision(samples.z))
     # Keep the checks on the box alive, even where it is not the domain.
     ends = jnp.where(box[0, 0] <= box[0, 1], ends, np.nan) if traced(box) else ends
-    strays, lost = fetch(_count_values(samples.standard(), ends, data.eps))
+    count = lambda piece: fetch(_count_values(piece.standard(), ends, data.eps))
+    strays, lost = functools.reduce(operator.add, map(count, samples.pieces()))
     ends = _require_none(ends, strays, "points outside the domain", "Widen it")
     return checked, _require_none(ends, lost, "values NaN or infinite", "Drop them")

@@ -2,28 +2,20 @@
 
 from typing import Any, Literal
 
-import jax
-import numpy as np
-from jaxtyping import Array
-
 from .._checks import in_trace, require_room, while_tracing
-from .._compile import fetch
 from .._inputs import Degree, as_count, as_degree
 from .._series.cheb2 import Cheb2
-from .._series.domain import Domain, Outside, Rectangle, as_outside
-from .audit import audit
-from .auto import Auto
+from .._series.domain import Outside, Rectangle, as_outside
+from .apart import fit_apart
 from .data import Data, read_grid, read_scattered
 from .fixed import Fixed, Smoothing, read_smoothing
-from .report import Figures, Fit, FitReport, joined, report_on
-from .robust import find_outliers
-
-__all__ = ["FitReport", "fit", "fit_grid"]  # Pickles look for the report's class here.
-
-Method = Fixed | Auto
+from .report import FitReport, report_on
 
 
-def _read_method(data: Data, degree: Any, total: Any, smoothing: Smoothing) -> Method:
+def _read_method(
+    data: Data, degree: Any, total: Any, smoothing: Smoothing, domain: Any
+) -> Fixed | None:
+    """None is "auto"."""
     strength, smooth = read_smoothing(smoothing, data.samples.x.dtype)
     if not isinstance(degree, str):
         degree = as_degree(degree)
@@ -32,7 +24,7 @@ def _read_method(data: Data, degree: Any, total: Any, smoothing: Smoothing) -> M
         return Fixed(degree, min(total, sum(degree)), strength, smooth)
     if degree != "auto":
         raise ValueError(f'degree must be n, a pair (n, m) or "auto", not {degree!r}.')
-    if in_trace(data.samples):
+    if in_trace(data.samples, domain):
         raise ValueError(
             "Inside jit, grad or vmap the degree cannot depend on the data. Pass a "
             'number for degree, perhaps with smoothing="auto".'
@@ -42,48 +34,14 @@ def _read_method(data: Data, degree: Any, total: Any, smoothing: Smoothing) -> M
             'degree="auto" chooses its own terms and smoothing. Leave out total_degree '
             "and smoothing, or pass a number for degree."
         )
-    return Auto()
-
-
-def _robustly(method: Method, data: Data, domain: Domain) -> Fit:
-    """The ordinary fit of one output, without its outliers."""
-    _, ends = audit(data, domain, 1)
-    outliers = find_outliers(method.attempt, data.samples, ends, method.needed)
-    fit, _ = method.fit(data.part(data.samples.z, outliers), domain)
-    return Fit(fit.coeffs, lambda: fit.figures()._replace(outliers=outliers[None]))
-
-
-def _apart(
-    method: Method, data: Data, domain: Domain, robust: bool, full_output: bool
-) -> tuple[Array, Figures | None, np.ndarray]:
-    """Fit groups of outputs, each on its own. Also returns each output's group."""
-    is_auto = isinstance(method, Auto)
-
-    def one(z: Array, mask: Any) -> tuple[Array, Figures | None]:
-        part, fresh = data.part(z, mask), Auto() if is_auto else method
-        fit = _robustly(fresh, part, domain) if robust else fresh.fit(part, domain)[0]
-        return fetch(fit.coeffs), fit.figures() if full_output else None
-
-    z, masks = data.samples.z, data.masks
-    if robust and in_trace() and len(z) > 1:  # So that the loop is compiled once.
-        found = jax.lax.map(lambda a: one(a[0][None], a[1]), (z, masks))
-        return *jax.tree.map(lambda a: a[:, 0], found), np.arange(len(z))
-    groups = [[k] for k in range(len(z))] if robust or is_auto else data.groups()
-    mask = lambda outputs: None if masks is None else masks[outputs[0]]
-    coeffs, figures = joined([one(fetch(z)[np.array(g)], mask(g)) for g in groups])
-    order = np.argsort(np.concatenate(groups))
-    if figures is not None:
-        sorted_ = jax.tree.map(lambda a: a[order], figures[:3])
-        figures = Figures(*sorted_, *figures[3:])
-    group = np.repeat(np.arange(len(groups)), [*map(len, groups)])
-    return coeffs[order], figures, group[order]
+    return None
 
 
 def _least_squares(
     data: Data,
     degree: Degree | str,
     total: int | None,
-    domain: Rectangle | Domain | None,
+    domain: Rectangle | None,
     smoothing: Smoothing,
     robust: bool,
     outside: Outside,
@@ -91,34 +49,18 @@ def _least_squares(
 ) -> Cheb2 | tuple[Cheb2, FitReport]:
     outside = as_outside(outside)
     with while_tracing(data.samples, domain, smoothing):
-        method = _read_method(data, degree, total, smoothing)
-        whole = robust or isinstance(method, Auto)
-        if is_apart := whole or data.masks is not None:
-            if isinstance(method, Fixed):
-                method.require_room(data.samples, weighted=True)
-            domain, _ = audit(data, domain, 1)
-            coeffs, figures, group = _apart(method, data, domain, robust, full_output)
+        method = _read_method(data, degree, total, smoothing, domain)
+        if method is None or robust or data.masks is not None:
+            fit, checked = fit_apart(method, data, domain, robust, full_output)
         else:
-            fit, domain = method.fit(data, domain)
-            coeffs, group = fit.coeffs, np.zeros(len(fit.coeffs))
-            figures = fit.figures() if full_output else None
-        p = Cheb2(
-            coeffs.reshape(*data.shape, *coeffs.shape[1:]), domain, outside=outside
-        )
-        if figures is None:
+            fit, checked = method.fit(data, domain)
+        coeffs = fit.coeffs.reshape(*data.shape, *fit.coeffs.shape[1:])
+        p = Cheb2(coeffs, checked, outside=outside)
+        if not full_output:
             return p
-        residual, noise, used = (a.reshape(data.shape) for a in figures[:3])
-        if not (is_apart and isinstance(smoothing, str)):
-            used = figures.smoothing[0]
-        outliers = jax.tree.map(
-            lambda a: a.reshape(data.shape + data.points), figures.outliers
-        )
-        figures = Figures(
-            residual, noise, used, figures.condition.max(), figures.root, outliers
-        )
-        return p, report_on(
-            p, figures, group.astype(np.int32).reshape(data.shape), whole
-        )
+        whole = method is None or robust
+        varies = isinstance(smoothing, str) and (robust or data.masks is not None)
+        return p, report_on(p, fit.figures(), data.points, varies, whole)
 
 
 def fit(

@@ -111,8 +111,9 @@ class Fixed(NamedTuple):
         rows, columns = samples.z.shape[1:]
         if rows <= self.degree[0] or columns <= self.degree[1]:
             raise ValueError(
-                f"A {rows} × {columns} table has fewer points than degree {self.degree} "
-                "has coefficients along an axis. Lower the degree, or pass smoothing."
+                f"A {rows} × {columns} table has fewer points than degree "
+                f"{self.degree} has coefficients along an axis. Lower the degree, or "
+                "pass smoothing."
             )
 
     def _solve(self, samples: Samples, ends: Array) -> Solution:
@@ -143,8 +144,9 @@ class Fixed(NamedTuple):
         return Fit(solution.coeffs, figures), domain
 
     def attempt(self, samples: Samples, ends: Array) -> Fit:
-        """The fit with no checks, as a step on the way to another."""
-        solution = self._solve(samples, ends)
+        """The fit with no checks or derivatives, as a step on the way to another."""
+        still = self._replace(smoothing=constant(self.smoothing))
+        solution = still._solve(samples, ends)
         return Fit(solution.coeffs, lambda: self._figures(solution, samples, ends))
 
     def _root(
@@ -155,7 +157,7 @@ class Fixed(NamedTuple):
             axes = tuple(fetch(inverse(factor)).T[None] for factor in solution.factors)
             return Root(None, None, axes), np.array(self.needed, ends.dtype)
         held = min(self.degree[0], self.total), min(self.degree[1], self.total)
-        design = Design(held, self.total, ends, np.ones(1, ends.dtype))
+        design = Design(held, self.total, ends, scale=ends[0, :1])  # Any will do.
         moving = samples._replace(z=None) if traced(solution) else None
         matrix, used = root_and_freedom(
             constant(solution.factors[0]),
@@ -164,11 +166,13 @@ class Fixed(NamedTuple):
             solution.smoothing,
             self.smooth,
         )
-        return Root(fetch(matrix)[None], np.array([design.basis], np.int32)), used
+        terms: Any = np.array([design.basis], np.int32)
+        return Root(fetch(matrix)[None], terms), used
 
     def _figures(self, solution: Solution, samples: Samples, ends: Array) -> Figures:
         root, used = self._root(solution, samples, ends)
         residual, noise = fetch(misfit(solution.coeffs, samples.standard(), ends, used))
         smoothing, condition = fetch((solution.smoothing, solution.condition))
         smoothing = namespace(smoothing).broadcast_to(smoothing, residual.shape)
-        return Figures(residual, noise, smoothing, condition[None], root)
+        group: Any = np.zeros(len(residual), np.int32)
+        return Figures(residual, noise, smoothing, group, condition[None], root)

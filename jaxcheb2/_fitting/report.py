@@ -1,15 +1,15 @@
 """What a fit finds, and the report that a user gets of it."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from .._checks import namespace
-from .._ladder import resize, to_device
+from .._ladder import to_device
 from .._series.base import domain_of
 from .._series.cheb2 import Cheb2
 from .._show import show_fields
@@ -22,6 +22,7 @@ class Figures(NamedTuple):
     residual: Float[Array, " outputs"]
     noise: Float[Array, " outputs"]
     smoothing: Float[Array, " outputs"]
+    group: Int[Array, " outputs"]
     condition: Float[Array, " groups"]
     root: Root
     outliers: Bool[Array, "outputs *points"] | None = None
@@ -32,18 +33,6 @@ class Fit(NamedTuple):
 
     coeffs: Inexact[Array, "outputs n m"]
     figures: Callable[[], Figures]
-
-
-def joined(groups: list[Any]) -> Any:
-    """Pytrees as one, along each leaf's first axis, with zeros where sizes differ."""
-
-    def join(*leaves: Any) -> Any:
-        degree = tuple(
-            max(sizes) - 1 for sizes in zip(*(a.shape[1:] for a in leaves), strict=True)
-        )
-        return namespace(leaves).concatenate([resize(a, degree) for a in leaves])
-
-    return groups[0] if len(groups) == 1 else jax.tree.map(join, *groups)
 
 
 class FitReport(eqx.Module):
@@ -58,14 +47,21 @@ class FitReport(eqx.Module):
             or, if they were fitted apart, one for each.
     """
 
-    # Leaf files hold exactly these three. So a plain fit's errors ride beside them.
     residual: Float[Array, "*out"]
     condition: Float[Array, ""]
     smoothing: Float[Array, "*#out"]
 
+    # Leaf files hold exactly those three. So a plain fit's errors ride beside them.
+    __slots__ = ("_beside",)
+
+    def __setstate__(self, state: Any) -> None:
+        for part in state if isinstance(state, tuple) else [state]:
+            for name, value in part.items():
+                object.__setattr__(self, name, value)
+
     def __repr__(self) -> str:
-        known = "_errors" in vars(self)
-        extra = ["noise"] * known + ["outliers"] * (self.outliers is not None)
+        known = hasattr(self, "noise"), self.outliers is not None
+        extra = itertools.compress(["noise", "outliers"], known)
         return show_fields(self, ["residual", "condition", "smoothing", *extra])
 
     @property
@@ -74,14 +70,15 @@ class FitReport(eqx.Module):
 
         It leaves out the noise of a new measurement, and the bias of too low a degree.
         """
-        if "_errors" not in vars(self):
+        errors = getattr(self, "_errors", None) or getattr(self, "_beside", None)
+        if errors is None:
             raise AttributeError(
                 "This report has lost its noise, stderr and covariance: those of a "
                 "plain fit are not among its leaves, so they do not pass through jit, "
                 "vmap, a tree map or a leaf file. Pass report.stderr or report.noise "
                 "through instead."
             )
-        return vars(self)["_errors"]
+        return errors
 
     @property
     def noise(self) -> Float[Array, "*out"]:
@@ -94,7 +91,7 @@ class FitReport(eqx.Module):
     @property
     def outliers(self) -> Bool[Array, "*out_and_points"] | None:
         """With `robust=True`, which values were left out, in the values' shape."""
-        return vars(self).get("_outliers")
+        return getattr(self, "_outliers", None)
 
     def covariance(self) -> Float[Array, "*out c c"]:
         """The covariance of each output's coefficients, in the order of `ravel`."""
@@ -108,14 +105,20 @@ class WholeFitReport(FitReport):
     _outliers: Bool[Array, "*out_and_points"] | None
 
 
-def report_on(p: Cheb2, figures: Figures, group: Any, whole: bool) -> FitReport:
-    """The report, from figures that have the shapes that the user is to see."""
-    figures, group = to_device((figures, group))
-    one = Cheb2(np.ones((1, 1), figures.noise.dtype), domain_of(p), outside=p.outside)
-    errors = StandardError(figures.noise, figures.root, group, one, p.degree)
-    fields = figures.residual, figures.condition, figures.smoothing
-    if whole:
-        return WholeFitReport(*fields, errors, figures.outliers)
-    report = FitReport(*fields)
-    vars(report)["_errors"] = errors
-    return report
+def report_on(
+    p: Cheb2, figures: Figures, points: tuple[int, ...], varies: bool, whole: bool
+) -> FitReport:
+    """The report for points of that shape, whose smoothing perhaps `varies`."""
+    residual, noise, smoothing, group = (a.reshape(p.shape) for a in figures[:4])
+    smoothing = smoothing if varies else figures.smoothing[0]
+    fields = residual, figures.condition.max(), smoothing
+    residual, condition, smoothing = to_device(fields)
+    one = Cheb2(np.ones((1, 1), noise.dtype), domain_of(p), outside=p.outside)
+    noise, root, group = to_device((noise, figures.root, group))
+    errors = StandardError(noise, root, group, one, p.degree)
+    if not whole:
+        report = FitReport(residual, condition, smoothing)
+        object.__setattr__(report, "_beside", errors)
+        return report
+    outliers = jax.tree.map(lambda a: a.reshape(p.shape + points), figures.outliers)
+    return WholeFitReport(residual, condition, smoothing, errors, to_device(outliers))

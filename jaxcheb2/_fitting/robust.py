@@ -7,9 +7,10 @@ A point is judged against the fit without it: in a corner the fit would follow i
 constants are empirical.
 """
 
-from collections.abc import Callable
+import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -17,7 +18,12 @@ from jaxtyping import Array, Bool, Float, Int
 from .._checks import in_trace, namespace, require
 from .._compile import constant, fetch, loop, promoting
 from .._ladder import degree_of, to_device
+from .._series.domain import Domain
 from .._series.points import values_at
+from .audit import audit
+from .auto import Auto
+from .data import Data
+from .fixed import Fixed
 from .least_squares import Samples
 from .report import Fit
 from .uncertainty import unit_variance
@@ -44,6 +50,11 @@ def _quantile(values: Any, live: Any, share: float) -> Any:
     return xp.sort(xp.where(live, values, np.inf).ravel())[place]
 
 
+def _least(like: Any) -> float:
+    """A scale for data that are all equal."""
+    return float(np.finfo(like.dtype).tiny) ** 0.8
+
+
 def _cauchy(misses: Any, scale: Any) -> Any:
     t = namespace(misses, scale).minimum(misses, 1e4 * scale) / scale
     return (t < 9e3) / (1 + (t / _CAUCHY) ** 2)  # Zero far out, where squares overflow.
@@ -52,7 +63,8 @@ def _cauchy(misses: Any, scale: Any) -> Any:
 def _misses(fit: Fit, data: Samples, ends: Array, trust: Any) -> tuple[Any, Any]:
     """The residuals of fits that each leave one point out, in units of their standard
     deviation over the noise's. Also how large rounding alone could make them."""
-    xp, weights = namespace(trust), data.weights
+    weights: Any = data.weights
+    xp = namespace(trust)
     values = fetch(values_at(to_device(fit.coeffs), 2, data.x, data.y, ends, "clip"))[0]
     spread: Any = 0
     if trust.size < _PLENTY * fit.coeffs.size:
@@ -66,62 +78,71 @@ def _misses(fit: Fit, data: Samples, ends: Array, trust: Any) -> tuple[Any, Any]
     return xp.maximum(abs(data.z[0] - values) * units - rounding, 0), rounding
 
 
-@promoting
-def find_outliers(
-    attempt: Callable[[Samples, Array], Fit],
-    data: Samples,
-    ends: Float[Array, "2 2"],
-    needed: int,
-) -> Bool[Array, "*points"]:
-    """Those among the points of positive weight, for data that have been audited.
-
-    An `attempt` needs so many points.
-    """
-    xp: Any = jnp if in_trace(data, ends) else np
-    weights = (
-        xp.ones(data.z.shape[1:], ends.dtype) if data.weights is None else data.weights
-    )
-    x, y, z, weights, ends = map(xp.asarray, constant((*data[:3], weights, ends)))
-    live, tiny = weights > 0, float(np.finfo(ends.dtype).tiny) ** 0.8
-    ends = require(
-        ends,
-        live.sum() < 2 * needed,
-        f"To tell outliers, this fit takes {2 * needed} points of positive weight. Lower "
-        "the degree, add points, or pass smoothing.",
-    )
-    data = Samples(x, y, xp.where(live[None], z, 0), weights)
-
-    def step(state: _State) -> _State:
-        trust = state.trust
-        kept = data._replace(
-            z=xp.where(trust[None] > 0, data.z, 0), weights=weights * trust
-        )
-        misses, rounding = _misses(attempt(kept, ends), data, ends, trust)
-        # The median of a normal variable's size is 0.6745 standard deviations.
-        sigma = _quantile(misses + rounding, live, 0.5) / 0.6745 + tiny
-        scale = xp.clip(state.scale / 3, sigma, 30 * sigma)
-        settled = xp.where(scale > 0.8 * state.scale, state.settled + 1, state.settled)
-        settled = xp.maximum(settled, state.steps - _MOST_STEPS)
-        cut = (misses <= _CUT * _refined(misses, live, sigma)).astype(trust.dtype)
-        new = xp.where(settled >= _SOFT_STEPS, cut, _cauchy(misses, scale))
-        is_done = (settled > _SOFT_STEPS) & (new == trust).all()
-        return _State(
-            new, scale, xp.where(is_done, _LAST_STEP, settled), state.steps + 1
-        )
-
-    with np.errstate(over="ignore"):
-        middle = _quantile(z[0].real, live, 0.5)
-        if np.iscomplexobj(z):
-            middle = middle + 1j * _quantile(z[0].imag, live, 0.5)
-        misses = abs(data.z[0] - middle) * xp.sqrt(weights)
-        scale = 10 * _quantile(misses, live, 0.75) + tiny
-        start = _State(_cauchy(misses, scale), scale, np.int32(0), np.int32(0))
-        found = loop(lambda state: state.settled < _LAST_STEP, step, start)
-    return live & (found.trust == 0)
-
-
 def _refined(misses: Any, live: Any, sigma: Any) -> Any:
     """The noise again, from the points within the cut: outliers inflate the median."""
     near = live & (misses <= _CUT * sigma)
     squares = namespace(misses).where(near, misses / sigma, 0) ** 2
     return sigma * (squares.sum() / near.sum().astype(misses.dtype) / 0.98) ** 0.5
+
+
+def _start(z: Any, weights: Any) -> _State:
+    live = weights > 0
+    middle = _quantile(z.real, live, 0.5)
+    if np.iscomplexobj(z):
+        middle = middle + 1j * _quantile(z.imag, live, 0.5)
+    misses = abs(z - middle) * weights**0.5
+    scale = 10 * _quantile(misses, live, 0.75) + _least(misses)
+    zero: Any = np.int32(0)
+    return _State(_cauchy(misses, scale), scale, zero, zero)
+
+
+def _step(method: Fixed | Auto, data: Samples, ends: Array, state: _State) -> _State:
+    weights: Any = data.weights
+    xp, trust, live = namespace(state), state.trust, weights > 0
+    kept = Samples(
+        data.x, data.y, xp.where(trust[None] > 0, data.z, 0), weights * trust
+    )
+    misses, rounding = _misses(method.attempt(kept, ends), data, ends, trust)
+    # The median of a normal variable's size is 0.6745 standard deviations.
+    sigma = _quantile(misses + rounding, live, 0.5) / 0.6745 + _least(misses)
+    scale = xp.clip(state.scale / 3, sigma, 30 * sigma)
+    settled = xp.where(scale > 0.8 * state.scale, state.settled + 1, state.settled)
+    settled = xp.maximum(settled, state.steps - _MOST_STEPS)
+    cut = (misses <= _CUT * _refined(misses, live, sigma)).astype(trust.dtype)
+    new = xp.where(settled >= _SOFT_STEPS, cut, _cauchy(misses, scale))
+    is_done = (settled > _SOFT_STEPS) & (new == trust).all()
+    return _State(new, scale, xp.where(is_done, _LAST_STEP, settled), state.steps + 1)
+
+
+@promoting
+def _outliers(
+    method: Fixed | Auto, data: Samples, ends: Array
+) -> Bool[Array, "*points"]:
+    xp: Any = jnp if in_trace(method, data, ends) else np
+    weights = (
+        xp.ones(data.z.shape[1:], ends.dtype) if data.weights is None else data.weights
+    )
+    x, y, z, weights, ends = map(xp.asarray, constant((*data[:3], weights, ends)))
+    live, needed = weights > 0, 2 * method.needed
+    message = (
+        f"To tell outliers, this fit takes {needed} points of positive weight. "
+        "Add points, lower the degree, or leave out robust."
+    )
+    ends = require(ends, live.sum() < needed, message)
+    data = Samples(x, y, xp.where(live[None], z, 0), weights)
+    step = functools.partial(_step, method, data, ends)
+    goes_on = lambda state: state.settled < _LAST_STEP
+    with np.errstate(over="ignore"):
+        start = _start(data.z[0], weights)
+        found = (loop if xp is np else jax.lax.while_loop)(goes_on, step, start)
+    return live & (found.trust == 0)
+
+
+def fit_robustly(
+    method: Fixed | Auto, data: Data, domain: Domain
+) -> tuple[Fit, Domain]:
+    """The ordinary fit of one output, without its outliers."""
+    outliers = _outliers(method, data.samples, audit(data, domain, 1)[1])
+    fit, domain = method.fit(data.part(data.samples.z, outliers), domain)
+    marked = lambda: fit.figures()._replace(outliers=outliers[None])
+    return Fit(fit.coeffs, marked), domain

@@ -91,7 +91,7 @@ def unit_variance(
     if xp is np:
         cuts = (np.split(z.ravel(), range(size, z.size, size)) for z in (x, y))
         with np.errstate(all="ignore"):  # As JAX, overflow without a word.
-            values = np.concatenate([*map(block, *cuts)], 1)
+            values: Any = np.concatenate([*map(block, *cuts)], 1)
     else:
         values = map_blocks(jax.checkpoint(block), groups, size, x.ravel(), y.ravel())
     return values.reshape(groups, *x.shape)

@@ -179,3 +179,15 @@ def test_what_it_refuses():
     for words, call in refused.items():
         with pytest.raises(ValueError, match=words):
             call()
+
+
+@pytest.mark.slow
+def test_more_points_than_are_audited_at_once():
+    x, y, z = noisy(bilinear, 2**20 + 1000)
+    x[-1], y[0] = 1.01, -0.01
+    p, report = auto(x, y, z, None)
+    assert p.domain == ((x.min(), 1.01), (-0.01, y.max()))
+    assert abs(p(0.5, 0.5) - 0.625) < 4 * report.stderr(0.5, 0.5) < 1e-3
+    z[[5, -5]] = np.nan
+    with pytest.raises(ValueError, match="Found 2 of the values"):
+        auto(x, y, z, None)

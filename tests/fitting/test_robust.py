@@ -102,3 +102,12 @@ def test_under_jit_vmap_and_grad(dtype):
 def test_too_few_points_to_tell():
     with pytest.raises(ValueError, match="takes 50 points"):
         robust(*noisy(gentle, 49))
+
+
+@pytest.mark.slow
+def test_only_the_smoothing_is_traced():
+    x, y, z = noisy(gentle)
+    kept = {"weights": ~robust(x, y, z + 9 * BAD, smoothing=0.01)[1].outliers}
+    fit = lambda s, **how: jc.fit(x, y, z + 9 * BAD, 4, UNIT, smoothing=s, **how)(1, 1)
+    slopes = jax.vmap(jax.grad(lambda s: fit(s, robust=True)))(jnp.array([0.01]))
+    close(slopes[0], jax.grad(fit)(0.01, **kept), 1000)

@@ -125,6 +125,7 @@ def test_what_a_plain_report_keeps():
     for twin in pickle.loads(pickle.dumps(report)), copy.deepcopy(report):
         assert (twin.stderr(u, v) == report.stderr(u, v)).all()
     assert "noise=" in repr(report)
+    assert eqx.tree_equal(report, jax.tree.map(lambda a: a, report))
     with pytest.raises(AttributeError, match=r"Pass report\.stderr"):
         jax.tree.map(np.asarray, report).stderr(u, v)
 

@@ -1,6 +1,7 @@
 """`degree="auto"`: the data choose how smooth the surface is along each axis.
 
-Read `bases`, `prior` and `evidence`. All shapes depend on the data, so it is all NumPy.
+Read `bases`, `prior`, `posterior` and `evidence`. Every shape depends on the data, so
+it is all on the host.
 """
 
 from .choose import Auto

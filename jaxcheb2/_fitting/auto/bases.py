@@ -13,7 +13,8 @@ import numpy as np
 from jaxtyping import Float
 
 from ..least_squares import Terms
-from .sums import Sums, product
+from .dense import product
+from .sums import Sums
 
 
 class Basis(NamedTuple):

@@ -1,5 +1,7 @@
 """One output's fit: as a polynomial if it is one, and otherwise by the prior."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Array
 
@@ -7,15 +9,17 @@ from ..._checks import warn
 from ..._series.domain import Domain, Rectangle
 from ..audit import audit, count_distinct, require_resolved
 from ..data import Data
-from ..least_squares import Samples, collinear, take_census
+from ..least_squares import Samples
 from ..report import Figures, Fit
 from ..uncertainty import Root
-from .evidence import MOST_TERMS, Posterior, Search, best_search
+from .evidence import MOST_TERMS, Search, best_search
 from .exact import polynomial
+from .posterior import Posterior
 from .sums import Coeffs, Points, Sums
 
 # Among so few rows the prior may miss a polynomial, and to look for one costs little.
 _FEW = 200
+_NEEDED = 5
 # A series is cut where the rest is this share of the least error that noise leaves.
 _NEGLIGIBLE = 0.03
 _DOUBTFUL_POINTS = 8  # Empirical.
@@ -39,21 +43,22 @@ def _as_fit(posterior: Posterior, points: Points, like: np.dtype) -> Fit:
     unit, real = _trimmed(posterior, points), np.finfo(like).dtype
     parts = unit * points.scale
     parts[:, 0, 0] += points.mean
-    coeffs = parts[:1] + 1j * parts[1:] if len(parts) == 2 else parts
+    coeffs: Any = parts[:1] + 1j * parts[1:] if len(parts) == 2 else parts
 
     def figures() -> Figures:
         residual = points.scale * np.sqrt(points.squares(unit) / points.count)
         noise = points.scale * np.sqrt(posterior.variance * points.weight)
-        numbers = np.array([residual, noise, 0, posterior.condition], real)
-        # The prior was itself chosen from the data, which widens a small sample's bands.
-        widening = 1 + _DOUBTFUL_POINTS / points.count
+        # The prior was chosen from the data too, which widens a small sample's bands.
+        widening = (1 + _DOUBTFUL_POINTS / points.count) / np.sqrt(points.weight)
+        one: Any = lambda a, dtype=real: np.array([a], dtype)
         axes = zip(posterior.expansions, unit.shape[1:], strict=True)
         root = Root(
-            (posterior.root * widening / np.sqrt(points.weight)).astype(real)[None],
-            np.array([posterior.terms], np.int32),
-            tuple(a[None, :, :size].astype(real) for a, size in axes),
+            one(posterior.root * widening),
+            one(posterior.terms, np.int32),
+            tuple(one(a[:, :size]) for a, size in axes),
         )
-        return Figures(*numbers[:, None], root)
+        group, condition = one(0, np.int32), one(posterior.condition)
+        return Figures(one(residual), one(noise), one(0), group, condition, root)
 
     return Fit(coeffs.astype(like), figures)
 
@@ -64,10 +69,24 @@ def _may_be_exact(posterior: Posterior, points: Points) -> bool:
     return is_precise or points.count <= _FEW * (3 if is_dense else 1)
 
 
+def _require_determined(data: Data, points: Points) -> None:
+    if points.count < _NEEDED:
+        raise ValueError(
+            f'degree="auto" needs at least {_NEEDED} different points of positive '
+            f"weight, not {points.count}. Add points, or pass a degree."
+        )
+    if points.are_collinear():
+        require_resolved(data, count_distinct)
+        raise ValueError(
+            "The points lie on one line, and say nothing of the slope across it. "
+            "Add points off the line."
+        )
+
+
 class Auto:
     """The method for one output. It remembers its last attempt, to start the next."""
 
-    needed = 5
+    needed = _NEEDED
 
     def __init__(self) -> None:
         self._last: Search | None = None
@@ -86,29 +105,15 @@ class Auto:
         """The fit, with all its checks."""
         domain, ends = audit(data, domain, 1)
         points = Points(data.samples, ends)
-        self._require_determined(data, ends, points.count)
+        _require_determined(data, points)
         search = best_search(points)
         posterior = search.posterior
         if _may_be_exact(posterior, points) and (found := polynomial(points)):
             posterior = found
         elif search.is_cramped:
             warn(
-                f'degree="auto" stopped at its limit of {MOST_TERMS:,} terms, and takes '
-                "finer detail for noise. For more, split the domain, or give fit_grid "
-                "a degree."
+                f'degree="auto" stopped at its limit of {MOST_TERMS:,} terms, and '
+                "takes finer detail for noise. For more, split the domain, or give "
+                "fit_grid a degree."
             )
         return _as_fit(posterior, points, data.samples.z.dtype), domain
-
-    def _require_determined(self, data: Data, ends: Array, rows: int) -> None:
-        if rows < self.needed:
-            raise ValueError(
-                f'degree="auto" needs at least {self.needed} different points of '
-                f"positive weight, not {rows}. Add points, or pass a degree."
-            )
-        padded = data.samples.standard()
-        if collinear(padded, take_census(padded, ends)):
-            require_resolved(data, count_distinct)
-            raise ValueError(
-                "The points lie on one line, and say nothing of the slope across it. "
-                "Add points off the line."
-            )

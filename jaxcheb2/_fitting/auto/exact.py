@@ -10,7 +10,8 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 
 from ..least_squares import Terms, terms
-from .evidence import Posterior
+from .dense import linalg, triangle
+from .posterior import Posterior
 from .sums import Coeffs, Points, Sums
 
 _MOST_DEGREE, _MOST_POINTS, _MOST_TERMS = 32, 1500, 700
@@ -42,15 +43,11 @@ def _some_rows(points: Points) -> np.ndarray:
     return table[1:, np.unique(table[1:3], axis=1, return_index=True)[1]]
 
 
-def _triangle(
-    u: np.ndarray, v: np.ndarray, chosen: Terms, *z: np.ndarray
-) -> np.ndarray:
-    from scipy.linalg import qr  # noqa: PLC0415 (slow to import)
-
+def _factor(u: np.ndarray, v: np.ndarray, chosen: Terms, *z: np.ndarray) -> np.ndarray:
     across, along = (
         chebvander(a, k.max())[:, k] for a, k in zip((u, v), chosen, strict=True)
     )
-    return qr(np.column_stack([across * along, *z]), mode="r", check_finite=False)[0]
+    return triangle(np.column_stack([across * along, *z]))
 
 
 def _is_regular(r: np.ndarray, eps: float) -> bool:
@@ -58,7 +55,7 @@ def _is_regular(r: np.ndarray, eps: float) -> bool:
 
 
 def _fewest(rows: np.ndarray, rounding: float) -> tuple[Terms, np.ndarray] | None:
-    """The terms that leave no more than rounding, and the factor R of [A z] for them."""
+    """The terms that leave only rounding, and the factor R of [A z] for them."""
     u, v, *z = rows
     most, best = min(len(u) - _SPARE, _MOST_TERMS), None
     for i, j, steps in _orders():
@@ -66,7 +63,7 @@ def _fewest(rows: np.ndarray, rounding: float) -> tuple[Terms, np.ndarray] | Non
         if not len(sizes := sizes[sizes <= most]):
             continue
         count = sizes[-1]
-        r = _triangle(u, v, (i[:count], j[:count]), *z)
+        r = _factor(u, v, (i[:count], j[:count]), *z)
         squares = np.cumsum((r[::-1, count:] ** 2).sum(1))[::-1]
         exact = sizes[squares[sizes] <= (len(u) - sizes) * rounding**2]
         if len(exact) and _is_regular(r[: (n := exact[0]), :n], 1e-20):
@@ -76,15 +73,13 @@ def _fewest(rows: np.ndarray, rounding: float) -> tuple[Terms, np.ndarray] | Non
 
 def _last_gain(chosen: Terms, r: np.ndarray) -> float:
     """The norm of the residual without the last degree: of either axis, or in total."""
-    from scipy.linalg import qr  # noqa: PLC0415
-
     (i, j), count = chosen, len(r)
     is_rectangle = count == (i.max() + 1) * (j.max() + 1)
     gains = [np.inf]
     for degree in filter(np.any, (i, j) if is_rectangle else [i + j]):
         kept = np.flatnonzero(degree < degree.max())
-        left = qr(np.c_[r[:, kept], r[:, count:]], mode="r")[0]
-        gains.append(np.linalg.norm(left[len(kept) :]))
+        left = triangle(np.c_[r[:, kept], r[:, count:]])
+        gains.append(float(np.linalg.norm(left[len(kept) :])))
     return min(gains)
 
 
@@ -94,13 +89,11 @@ def _on_a_curve(u: np.ndarray, v: np.ndarray, total: int, eps: float) -> bool:
     if len(np.unique(u)) * len(np.unique(v)) < 4 * len(u):
         return False
     total = min(total, 4, int(np.sqrt(2 * len(u))) - 2)
-    return not _is_regular(_triangle(u, v, terms((total, total), total)), eps)
+    return not _is_regular(_factor(u, v, terms((total, total), total)), eps)
 
 
 def polynomial(points: Points) -> Posterior | None:
     """Least squares on the fewest terms that fit the data to rounding, if any do."""
-    from scipy.linalg import solve_triangular  # noqa: PLC0415
-
     rows = _some_rows(points)
     rounding = points.eps + 8 * (points.eps + points.blur) * abs(rows[2:]).max()
     if not (found := _fewest(rows, rounding)):
@@ -111,7 +104,7 @@ def polynomial(points: Points) -> Posterior | None:
     )
     if not is_abrupt or _on_a_curve(rows[0], rows[1], max(i + j), points.eps):
         return None
-    c = solve_triangular(r[:, : len(r)], r[:, len(r) :])
+    c = linalg().solve_triangular(r[:, : len(r)], r[:, len(r) :])
     base: Coeffs = np.zeros((c.shape[1], i.max() + 1, j.max() + 1))
     base[:, i, j] = c.T
     order = np.lexsort((j, i))

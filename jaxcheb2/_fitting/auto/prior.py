@@ -34,7 +34,11 @@ _MARGIN = 6
 def oddness(theta: Parameters) -> tuple[float, np.ndarray, np.ndarray]:
     """Minus twice the log of the belief in the parameters, with two derivatives."""
     off = (theta - USUAL) / SPREAD
-    return off @ off + _DOUBT @ theta, 2 * off / SPREAD + _DOUBT, np.diag(2 / SPREAD**2)
+    return (
+        float(off @ off + _DOUBT @ theta),
+        2 * off / SPREAD + _DOUBT,
+        np.diag(2 / SPREAD**2),
+    )
 
 
 def _log_density(theta: Parameters, s: np.ndarray, t: np.ndarray) -> np.ndarray:

@@ -4,28 +4,19 @@ import itertools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial.chebyshev import chebvander
 
 from ..least_squares import Samples
+from .dense import product, triangle
 from .repeats import without_repeats
 
 Coeffs = Float[np.ndarray, "k n m"]
 
 # The scattered points in a block, and the side of a table's.
 _POINTS, _SIDE = 4096, 512
-
-
-def product(a: Float[np.ndarray, "n p"], b: Float[np.ndarray, "p m"]) -> np.ndarray:
-    """a @ b by SciPy's BLAS, as the factorisations are. NumPy has its own, and the two
-    sets of threads would spin in each other's way."""
-    from scipy.linalg.blas import dgemm  # noqa: PLC0415 (slow to import)
-
-    (a, flip_a), (b, flip_b) = (
-        (c, 0) if c.flags.f_contiguous else (c.T, 1) for c in (a, b)
-    )
-    return dgemm(1, a, b, trans_a=flip_a, trans_b=flip_b)
 
 
 class Block(NamedTuple):
@@ -68,7 +59,7 @@ class Points:
     """
 
     def __init__(self, data: Samples, ends: Float[Array, "2 2"]) -> None:
-        self._data, self.count = without_repeats(data, ends)
+        self._data, self.count = without_repeats(jax.tree.map(np.asarray, data))
         self._ends = np.asarray(ends, float)
         self.mean, self.scale, self.weight = np.zeros(1), 1.0, 1.0
         mass, total, largest = 0.0, 0.0, 0.0
@@ -83,7 +74,8 @@ class Points:
 
     def blocks(self) -> Iterator[Block]:
         """All the points, once."""
-        data, shape = self._data, self._data.z.shape[1:]
+        data: Any = self._data
+        shape = data.z.shape[1:]
         step = _SIDE if data.on_grid else _POINTS
         cuts = ([slice(i, i + step) for i in range(0, n, step)] for n in shape)
         x, y = data.x.ravel(), data.y.ravel()
@@ -97,6 +89,14 @@ class Points:
             ) / self.scale
             u, v = map(_on_unit, (x[where[0]], y[where[-1]]), self._ends)
             yield Block(u, v, parts, w.astype(float) / self.weight)
+
+    def are_collinear(self) -> bool:
+        """Whether they lie on one line, but for rounding."""
+        r = np.zeros((3, 3))
+        for u, v, _, w in (block.scattered() for block in self.blocks()):
+            r = triangle(np.vstack([r, np.c_[np.ones_like(u), u, v][w > 0]]))
+        width = np.linalg.svdvals(r[1:, 1:])[-1] / abs(r[0, 0])
+        return width < 16 * (self.eps + self.blur)
 
     def squares(self, c: Coeffs) -> float:
         """The weighted sum of the squares of what that series leaves."""
@@ -137,7 +137,7 @@ class Sums:
             self.squares += float((block.w * r * r).sum())
 
     def moments(self, n: int, m: int) -> tuple[Float[np.ndarray, "n m"], Coeffs]:
-        """Σ w T_i T_j, by another pass if need be, and Σ w r T_i T_j, as far as known."""
+        """Σ w T_i T_j, by another pass if need be, and Σ w r T_i T_j so far."""
         wanted, known = np.array([n, m]), np.array(self._weights.shape)
         if (wanted > known).any():
             self._take(np.maximum(wanted * 4 // 3, known))

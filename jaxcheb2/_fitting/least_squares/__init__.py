@@ -2,10 +2,9 @@
 
 from .design import Design
 from .errors import inverse, misfit, root_and_freedom
-from .samples import Samples, take_census
+from .samples import Samples
 from .separable import solve_separable
-from .smoothing import distinct_rows
-from .solve import Solution, collinear, solve
+from .solve import Solution, solve
 from .terms import Terms, terms
 
 __all__ = [
@@ -13,13 +12,10 @@ __all__ = [
     "Samples",
     "Solution",
     "Terms",
-    "collinear",
-    "distinct_rows",
     "inverse",
     "misfit",
     "root_and_freedom",
     "solve",
     "solve_separable",
-    "take_census",
     "terms",
 ]

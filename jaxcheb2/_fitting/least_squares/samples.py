@@ -1,17 +1,20 @@
 """The data of a fit, and passes over them that need no memory for each point."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+import operator
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, PyTree
 
-from ..._checks import in_trace
+from ..._checks import in_trace, namespace
 from ..._compile import kernel
 from ..._kernels.blocks import THREADED_BLOCK, fold_blocks
 from ..._ladder import is_few, padded_points
+
+_PIECE = 2**20
 
 
 class Census(NamedTuple):
@@ -69,6 +72,19 @@ class Samples(NamedTuple):
             like.dtype
         )
         return reduce(self.fold(step, start, THREADED_BLOCK), 0)
+
+    def pieces(self, size: int = _PIECE) -> Iterator["Samples"]:
+        """Data on the host, about `size` points at a time. JAX copies what it gets."""
+        if namespace(self) is not np or in_trace():
+            yield self
+            return
+        step = max(size // (self.y.size if self.on_grid else 1), 1)
+        for start in range(0, len(self.x), step):
+            rows = slice(start, start + step)
+            x, weights = jax.tree.map(operator.itemgetter(rows), (self.x, self.weights))
+            y = self.y if self.on_grid else self.y[rows]
+            z: Any = None if self.z is None else self.z[:, rows]
+            yield Samples(x, y, z, weights)
 
     def standard(self) -> "Samples":
         """A few points outside a trace, padded to a standard count with weight 0."""

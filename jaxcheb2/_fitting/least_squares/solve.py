@@ -33,7 +33,7 @@ class Solution(NamedTuple):
     smoothing: Float[Array, ""]
     determined: Bool[Array, ""]
     magnified: Bool[Array, ""]  # Noise makes it wrong between the points.
-    # R, such that the objective's Hessian is RᵀR, or for a whole table one for each axis.
+    # R, where the objective's Hessian is RᵀR. A whole table has one for each axis.
     factors: tuple[Float[Array, "c c"], ...]
 
 
@@ -108,7 +108,7 @@ def _solve_reduced(
 
 
 @kernel()
-def collinear(data: Samples, census: Census) -> Bool[Array, ""]:
+def _collinear(data: Samples, census: Census) -> Bool[Array, ""]:
     """Whether the points lie on one line, however little of the domain they cover."""
     spectrum = jnp.linalg.eigvalsh(
         Design((1, 1), 1, census.box, census.scale).gram(data)
@@ -136,7 +136,7 @@ def _in_stages(
     found = fetch(_solve_reduced(design, rows, reduced, smoothing, smooth))
     solution, no = found.solution, lambda: np.False_
     suspect = solution.condition * float(jnp.finfo(ends.dtype).eps) > 1 / 1024
-    on_line = fetch(branch(suspect, lambda: collinear(data, census), no))
+    on_line = fetch(branch(suspect, lambda: _collinear(data, census), no))
     judge = lambda: magnifies_noise(design, data, census, reduced, found.c, found.gain)
     magnified = fetch(branch(found.gain.max() > HARMLESS_GAIN, judge, no))
     solution = solution._replace(
@@ -192,7 +192,7 @@ def _in_one_program(
             stiffness = einsum("ra,rk->ak", bent, einsum("rb,bk->rk", bent, c))
             return weight * stiffness - moving.descent(c, data)
 
-        c = _with_derivatives(found.c, *found.solution.factors, gradient)
+        c = _with_derivatives(found.c, found.solution.factors[0], gradient)
         return found.solution._replace(coeffs=_series(design, c), smoothing=weight)
 
     return run(data, ends, smoothing)
