@@ -35,6 +35,7 @@ SECTIONS = {
     "fitting": fitting.least_squares,
     "costly": costly.samples_and_workers,
     "noisy": noisy.beside_peers,
+    "noisy-trust": noisy.bands_and_outliers,
     "noisy-costs": noisy.costs,
 }
 

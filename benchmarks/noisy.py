@@ -48,7 +48,7 @@ def _pygam(x, y, z):
 def _process(x, y, z):
     from sklearn import gaussian_process as gp  # noqa: PLC0415
 
-    smooth = gp.kernels.ConstantKernel() * gp.kernels.RBF([0.3, 0.3])
+    smooth = gp.kernels.ConstantKernel() * gp.kernels.RBF([0.1, 0.1])
     kernel = smooth + gp.kernels.WhiteKernel(0.01)
     model = gp.GaussianProcessRegressor(kernel, normalize_y=True)
     with warnings.catch_warnings(action="ignore"):  # Of a length at its bound.
@@ -100,6 +100,26 @@ def beside_peers():
     errors = "error", "pyGAM's", "the process's", "over the better"
     times = "ms", "times as fast as pyGAM", "as the process"
     table(("800 points", *errors, *times), (_row(*item) for item in draws.items()))
+
+
+def bands_and_outliers():
+    rows = []
+    for name, f in SURFACES.items():
+        runs = []
+        for rng in map(np.random.default_rng, range(SEEDS)):
+            (x, y, z), (*grid, truth) = _simulated(f)(rng)
+            p, report = jc.fit(x, y, z, "auto", UNIT, full_output=True)
+            covered = np.mean(abs(p(*grid) - truth) < 1.96 * report.stderr(*grid))
+            spoilt = z + np.outer(
+                [2, 3, 4, 10, 1e9], NOISE * (rng.random(POINTS) < 0.05)
+            )
+            q = jc.fit(x, y, spoilt, "auto", UNIT, robust=True)
+            errors = np.mean((np.vstack([p(*grid), q(*grid)]) - truth) ** 2, 1) ** 0.5
+            runs.append([100 * covered, *errors])
+        covered, clean, *robust = np.mean(runs, 0)
+        rows.append((name, covered, *(np.array(robust) / clean)))
+    sizes = "error with 5% outliers of +2σ, over clean", "3σ", "4σ", "10σ", "10⁹σ"
+    table(("800 points", "% within the 95% bands", *sizes), rows)
 
 
 def costs():

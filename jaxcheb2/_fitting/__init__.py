@@ -1,5 +1,8 @@
-"""Series from data. `fit` is the front door. It chooses `fixed`, over `least_squares`,
-or `auto`, and `robust` goes around either."""
+"""Series from data. `fit` is the front door.
+
+It chooses `fixed`, over `least_squares`, or `auto`. `robust` goes around either, and
+`apart` around that. `report` and `uncertainty` are what a user gets besides the series.
+"""
 
 from .fit import fit, fit_grid
 from .lagrange import lagrange

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._checks import in_trace, namespace, require
+from .._checks import in_trace, namespace, require, warn_if
 from .._compile import constant, fetch, loop, promoting
 from .._ladder import degree_of, to_device
 from .._series.domain import Domain
@@ -129,13 +129,22 @@ def _outliers(
         "Add points, lower the degree, or leave out robust."
     )
     ends = require(ends, live.sum() < needed, message)
+    # Points of weight 0 may be NaN.
+    x, y = (xp.where(xp.isnan(a), ends[k, 0], a) for k, a in enumerate((x, y)))
     data = Samples(x, y, xp.where(live[None], z, 0), weights)
     step = functools.partial(_step, method, data, ends)
     goes_on = lambda state: state.settled < _LAST_STEP
     with np.errstate(over="ignore"):
         start = _start(data.z[0], weights)
         found = (loop if xp is np else jax.lax.while_loop)(goes_on, step, start)
-    return live & (found.trust == 0)
+    outliers = live & (found.trust == 0)
+    warn_if(
+        5 * outliers.sum() > live.sum(),
+        "More than a fifth of the values were left out as outliers. If they are "
+        "genuine, as where most values are equal or the noise is uneven, pass weights "
+        "or leave out robust.",
+    )
+    return outliers
 
 
 def fit_robustly(

@@ -171,6 +171,7 @@ def test_what_it_refuses():
         "one line": lambda: auto(x, x, z),
         "at least 5": lambda: auto(*np.tile([x[:4], y[:4], z[:4]], 9)),
         "NaN": lambda: auto(x, y, np.r_[z[1:], np.nan]),
+        "largest weights": lambda: auto(x, y, z, weights=np.r_[1e12, [1] * 499]),
         "Leave out": lambda: auto(x, y, z, smoothing=1),
         "total_degree": lambda: auto(x, y, z, total_degree=3),
         'or "auto"': lambda: jc.fit(x, y, z, "best"),
@@ -185,9 +186,18 @@ def test_what_it_refuses():
 def test_more_points_than_are_audited_at_once():
     x, y, z = noisy(bilinear, 2**20 + 1000)
     x[-1], y[0] = 1.01, -0.01
+    z[[0, -1]] = bilinear(x, y)[[0, -1]]
     p, report = auto(x, y, z, None)
     assert p.domain == ((x.min(), 1.01), (-0.01, y.max()))
     assert abs(p(0.5, 0.5) - 0.625) < 4 * report.stderr(0.5, 0.5) < 1e-3
     z[[5, -5]] = np.nan
     with pytest.raises(ValueError, match="Found 2 of the values"):
         auto(x, y, z, None)
+
+
+@pytest.mark.slow
+def test_a_domain_wider_than_the_data():
+    data = noisy(hills)
+    p, report = auto(*data, ((-1, 2), (-1, 2)))
+    assert rms(p, hills) < 1.2 * rms(auto(*data)[0], hills)
+    assert report.stderr(2, 2) > 10 * report.stderr(0.5, 0.5)

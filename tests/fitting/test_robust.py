@@ -59,7 +59,7 @@ def test_weights_set_what_is_far(rng):
     x, y, _ = noisy(gentle)
     sigma = np.where(np.arange(500) % 2, 0.01, 1)
     z = gentle(x, y) + sigma * rng.normal(size=500) + 0.2 * BAD
-    z[0], sigma[0] = np.nan, np.inf
+    x[0], z[0], sigma[0] = np.nan, np.nan, np.inf
     marked = robust(x, y, z, weights=sigma**-2)[1].outliers
     assert marked[BAD].all() and marked[~BAD].sum() <= 3 and not marked[0]
 
@@ -85,7 +85,7 @@ def test_a_table_of_complex_outputs_with_smoothing(rng):
 
 
 @pytest.mark.slow
-def test_under_jit_vmap_and_grad(dtype):
+def test_under_jit_vmap_and_grad(single):
     x, y, z = noisy(gentle)
     both = np.array([z + 50 * BAD, z - 1e30 * np.roll(BAD, 1)])
     p, report = robust(x, y, both)
@@ -111,3 +111,9 @@ def test_only_the_smoothing_is_traced():
     fit = lambda s, **how: jc.fit(x, y, z + 9 * BAD, 4, UNIT, smoothing=s, **how)(1, 1)
     slopes = jax.vmap(jax.grad(lambda s: fit(s, robust=True)))(jnp.array([0.01]))
     close(slopes[0], jax.grad(fit)(0.01, **kept), 1000)
+
+
+def test_sparse_counts_are_not_dropped_in_silence(rng):
+    x, y, _ = noisy(gentle)
+    with pytest.warns(RuntimeWarning, match="a fifth"):
+        robust(x, y, rng.poisson(0.3, len(x)))

@@ -20,6 +20,7 @@ from .sums import Coeffs, Points, Sums
 # Among so few rows the prior may miss a polynomial, and to look for one costs little.
 _FEW = 200
 _NEEDED = 5
+_MOST_IMBALANCE = 1e7  # Beyond it, the damping would outweigh typical points.
 # A series is cut where the rest is this share of the least error that noise leaves.
 _NEGLIGIBLE = 0.03
 _DOUBTFUL_POINTS = 8  # Empirical.
@@ -75,6 +76,12 @@ def _require_determined(data: Data, points: Points) -> None:
             f'degree="auto" needs at least {_NEEDED} different points of positive '
             f"weight, not {points.count}. Add points, or pass a degree."
         )
+    if points.imbalance > _MOST_IMBALANCE:
+        raise ValueError(
+            f"The mean weight is {points.imbalance:.0e} times a typical one, and "
+            f'degree="auto" allows {_MOST_IMBALANCE:.0e}. Lower the largest weights, '
+            "or pass a degree."
+        )
     if points.are_collinear():
         require_resolved(data, count_distinct)
         raise ValueError(
@@ -113,7 +120,7 @@ class Auto:
         elif search.is_cramped:
             warn(
                 f'degree="auto" stopped at its limit of {MOST_TERMS:,} terms, and '
-                "takes finer detail for noise. For more, split the domain, or give "
-                "fit_grid a degree."
+                "takes finer detail for noise. For more, split the domain, shrink it "
+                "to the data, or give fit_grid a degree."
             )
         return _as_fit(posterior, points, data.samples.z.dtype), domain

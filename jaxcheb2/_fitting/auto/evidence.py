@@ -23,8 +23,12 @@ class Search:
     ) -> None:
         """Start from the best of those `known`, and if `afresh` of some usual ones."""
         self.sums, self.waves = sums, waves
-        self._most = int(np.clip(sums.points.count * 0.6, _FEW_TERMS, MOST_TERMS))
-        starts = [(np.r_[s, prior.USUAL[3:]], _FEW_TERMS) for s in _STARTS] * afresh
+        count, extent = sums.points.count, sums.points.extent
+        # Points on a part of the domain need terms as fine as if they were all over it.
+        self._most = int(np.clip(0.6 * count / extent.prod(), _FEW_TERMS, MOST_TERMS))
+        few = int(min(_FEW_TERMS / extent.prod(), self._most))
+        usual = _STARTS + np.log([1, *extent])
+        starts = [(np.r_[s, prior.USUAL[3:]], few) for s in usual] * afresh
         starts += [(theta, self._most) for theta in known]
         tried = [(theta, *self._try(theta, most)) for theta, most in starts]
         self.theta, self.posterior, self.score = min(tried, key=lambda t: t[2])
@@ -40,13 +44,13 @@ class Search:
         variances = np.exp(np.clip(belief.log_variance(terms), least - 20, 200))
         variances[0] = np.inf  # The constant is free.
         posterior = Posterior(sums, belief.basis, terms, variances)
-        return posterior, posterior.score + prior.oddness(theta)[0]
+        return posterior, posterior.score + prior.oddness(theta, sums.points.count)[0]
 
     def _step(self) -> bool:
         """Improve the parameters. Returns whether it is worth going on."""
         slopes = Prior(self.theta, self.posterior.basis).slopes(self.posterior.terms)
         gradient, hessian = self.posterior.scoring(slopes)
-        _, slope, curvature = prior.oddness(self.theta)
+        _, slope, curvature = prior.oddness(self.theta, self.sums.points.count)
         gradient, hessian = gradient + slope, hessian + curvature
         damping, strides = 1e-3, np.diag(prior.STRIDE**-2.0)
         for reach in 1, 1 / 3, 1 / 10:
@@ -79,10 +83,10 @@ class Search:
     @property
     def is_cramped(self) -> bool:
         """Whether the data would decide most of even the last terms that fit in."""
-        terms = self.posterior.terms
+        terms, points = self.posterior.terms, self.sums.points
         least = Prior(self.theta, self.posterior.basis).log_variance(terms).min()
         is_full = len(terms[0]) > 0.95 * MOST_TERMS
-        return is_full and least > np.log(4 / self.sums.points.count)
+        return is_full and least > np.log(4 / points.count * points.extent.prod())
 
 
 def best_search(points: Points) -> Search:

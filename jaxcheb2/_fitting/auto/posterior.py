@@ -44,7 +44,8 @@ class Posterior:
         explained = (change * (descent - pull)).sum() - (base * pull).sum()
         floor = points.count * (points.eps / 2) ** 2 + 1e-15 * sums.squares
         self.squares = max(sums.squares - explained, 0) + floor
-        self._stiffness, self._variances = stiffness, variances
+        self._stiffness = stiffness
+        self._variances = variances
         volume = 2 * np.log(self._factor.diagonal()).sum() - np.log(stiffness[1:]).sum()
         self.score = len(sums.base) * (volume + self._rows * np.log(self.squares))
 

@@ -21,8 +21,6 @@ Parameters = Float[np.ndarray, " 6"]
 # Weak beliefs about them, which matter only if there are few data.
 USUAL = np.array([8, -0.7, -0.7, 0.5, 0, 0.7])
 SPREAD = np.array([30, 2.5, 2.5, 0.4, 3, 0.4])
-# Few data cannot tell noise from detail, so each factor e of precision must be earned.
-_DOUBT = np.array([1, 0, 0, 0, 0, 0])
 # The longest step that the search takes in each.
 STRIDE = np.array([8, 1, 1, 0.4, 3, 0.4])
 
@@ -31,14 +29,14 @@ _MOST_DEGREE = 255
 _MARGIN = 6
 
 
-def oddness(theta: Parameters) -> tuple[float, np.ndarray, np.ndarray]:
-    """Minus twice the log of the belief in the parameters, with two derivatives."""
-    off = (theta - USUAL) / SPREAD
-    return (
-        float(off @ off + _DOUBT @ theta),
-        2 * off / SPREAD + _DOUBT,
-        np.diag(2 / SPREAD**2),
-    )
+def oddness(theta: Parameters, count: int) -> tuple[float, np.ndarray, np.ndarray]:
+    """Minus twice the log of the belief in the parameters, with two derivatives.
+
+    A few dozen points cannot tell noise from detail, so precision has a price.
+    """
+    off, price = (theta - USUAL) / SPREAD, np.eye(6)[0] * min(count / 16, 1) ** 2
+    value = float(off @ off + price @ theta)
+    return value, 2 * off / SPREAD + price, np.diag(2 / SPREAD**2)
 
 
 def _log_density(theta: Parameters, s: np.ndarray, t: np.ndarray) -> np.ndarray:

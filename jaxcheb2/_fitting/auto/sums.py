@@ -62,15 +62,23 @@ class Points:
         self._data, self.count = without_repeats(jax.tree.map(np.asarray, data))
         self._ends = np.asarray(ends, float)
         self.mean, self.scale, self.weight = np.zeros(1), 1.0, 1.0
-        mass, total, largest = 0.0, 0.0, 0.0
-        for _, _, z, w in self.blocks():
-            mass, largest = mass + w.sum(), max(largest, abs(z).max())
-            total += (z * w).reshape(len(z), -1).sum(1)
-        self.mean = np.asarray(total / mass)
-        self.scale, self.weight = largest or 1.0, mass / self.count
+        self._take_census()
         self.eps = float(np.finfo(data.z.dtype).eps)
         # Rounding moves a point by this much, which a slope turns into noise.
         self.blur = self.eps * (abs(self._ends).max(1) / np.ptp(self._ends, 1)).sum()
+
+    def _take_census(self) -> None:
+        sums, tops = [], []
+        for u, v, z, w in (block.scattered() for block in self.blocks()):
+            live = w > 0
+            sums.append([live.sum(), np.log(w[live]).sum(), *np.r_[[w], z * w].sum(1)])
+            sizes = np.array([u, v, -u, -v, abs(z).max(0)])
+            tops.append(sizes.max(1, initial=-1, where=live))
+        (seen, logs, mass, *total), top = np.sum(sums, 0), np.max(tops, 0)
+        self.mean, self.scale = np.array(total) / mass, top[4] or 1.0
+        self.weight = mass / self.count
+        self.imbalance = self.weight / np.exp(logs / seen)  # Over a typical weight.
+        self.extent = np.maximum((top[:2] + top[2:4]) / 2, 1e-3)  # Of each axis.
 
     def blocks(self) -> Iterator[Block]:
         """All the points, once."""
