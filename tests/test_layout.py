@@ -43,16 +43,14 @@ def test_no_module_reaches_for_the_underscored_members_of_another():
         imported = [
             a.name for n in nodes if isinstance(n, ast.ImportFrom) for a in n.names
         ]
-        read = [
+        attributes = [n for n in nodes if isinstance(n, ast.Attribute)]
+        read = [n.attr for n in attributes if isinstance(n.ctx, ast.Load)]
+        stored = [
             n.attr
-            for n in nodes
-            if isinstance(n, ast.Attribute) and isinstance(n.ctx, ast.Load)
+            for n in attributes
+            if isinstance(n.ctx, ast.Store) and ast.unparse(n.value) == "self"
         ]
-        own = re.findall(
-            r"def (\w+)|^ +(\w+): |self\.(\w+)(?:,.*)? = |, self\.(\w+)(?=.* = )",
-            source,
-            re.M,
-        )
-        known = {"_replace", *(name for names in own for name in names)}
+        declared = re.findall(r"def (\w+)|^ +(\w+): ", source, re.M)
+        known = {"_replace", *stored, *(name for names in declared for name in names)}
         private = {name for name in imported + read if re.match("_[a-z]", name, re.I)}
         assert private <= known, path

@@ -1,6 +1,5 @@
 """What a fit finds, and the report that a user gets of it."""
 
-import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -60,9 +59,7 @@ class FitReport(eqx.Module):
                 object.__setattr__(self, name, value)
 
     def __repr__(self) -> str:
-        known = hasattr(self, "noise"), self.outliers is not None
-        extra = itertools.compress(["noise", "outliers"], known)
-        return show_fields(self, ["residual", "condition", "smoothing", *extra])
+        return show_fields(self)
 
     @property
     def stderr(self) -> StandardError:
@@ -103,6 +100,10 @@ class WholeFitReport(FitReport):
 
     _errors: StandardError
     _outliers: Bool[Array, "*out_and_points"] | None
+
+    def __repr__(self) -> str:
+        names = ["residual", "condition", "smoothing", "noise"]
+        return show_fields(self, names + ["outliers"] * (self._outliers is not None))
 
 
 def report_on(

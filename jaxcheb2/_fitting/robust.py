@@ -8,6 +8,7 @@ constants are empirical.
 """
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -29,7 +30,7 @@ from .report import Fit
 from .uncertainty import unit_variance
 
 # In standard deviations: where a weight is a half, and where an outlier begins.
-_CAUCHY, _CUT = 2.4, 3.3
+_CAUCHY, _CUT, _CLOSE_CUT = 2.4, 3.3, 2.5
 # The steps that are taken once the scale has come down: with weights, and in all.
 _SOFT_STEPS, _LAST_STEP = 2, 5
 _MOST_STEPS = 60
@@ -78,11 +79,24 @@ def _misses(fit: Fit, data: Samples, ends: Array, trust: Any) -> tuple[Any, Any]
     return xp.maximum(abs(data.z[0] - values) * units - rounding, 0), rounding
 
 
-def _refined(misses: Any, live: Any, sigma: Any) -> Any:
+def _refined(misses: Any, live: Any, sigma: Any, cut: float) -> Any:
     """The noise again, from the points within the cut: outliers inflate the median."""
-    near = live & (misses <= _CUT * sigma)
-    squares = namespace(misses).where(near, misses / sigma, 0) ** 2
-    return sigma * (squares.sum() / near.sum().astype(misses.dtype) / 0.98) ** 0.5
+    density = math.exp(-(cut**2) / 2) / math.sqrt(2 * math.pi)
+    kept = 1 - 2 * cut * density / math.erf(cut / math.sqrt(2))  # Of normal variance.
+    for _ in range(3):
+        near = live & (misses <= cut * sigma)
+        squares = namespace(misses).where(near, misses / sigma, 0) ** 2
+        mean = squares.sum() / near.sum().astype(misses.dtype)
+        sigma = sigma * (mean / kept) ** 0.5 + _least(misses)
+    return sigma
+
+
+def _cut(misses: Any, live: Any, sigma: Any) -> Any:
+    """Where outliers begin: closer in, if far more points lie just out than should."""
+    close, usual = (c * _refined(misses, live, sigma, c) for c in (_CLOSE_CUT, _CUT))
+    found = (live & (misses > close) & (misses < 2.4 * close)).sum()
+    expected = math.erfc(_CLOSE_CUT / math.sqrt(2)) * live.sum()
+    return namespace(misses).where(found > expected + 3 * expected**0.5, close, usual)
 
 
 def _start(z: Any, weights: Any) -> _State:
@@ -108,7 +122,7 @@ def _step(method: Fixed | Auto, data: Samples, ends: Array, state: _State) -> _S
     scale = xp.clip(state.scale / 3, sigma, 30 * sigma)
     settled = xp.where(scale > 0.8 * state.scale, state.settled + 1, state.settled)
     settled = xp.maximum(settled, state.steps - _MOST_STEPS)
-    cut = (misses <= _CUT * _refined(misses, live, sigma)).astype(trust.dtype)
+    cut = (misses <= _cut(misses, live, sigma)).astype(trust.dtype)
     new = xp.where(settled >= _SOFT_STEPS, cut, _cauchy(misses, scale))
     is_done = (settled > _SOFT_STEPS) & (new == trust).all()
     return _State(new, scale, xp.where(is_done, _LAST_STEP, settled), state.steps + 1)

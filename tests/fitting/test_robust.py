@@ -43,7 +43,7 @@ def test_exact_data_have_no_false_outliers(dtype):
     f = lambda x, y: 1 + x * x * y
     x, y, z = noisy(f, noise=0)
     p, report = robust(x, y, z + 0.01 * BAD)
-    assert (report.outliers == BAD).all()
+    assert (report.outliers == BAD).all() and "outliers=[False" in repr(report)
     close(p(*GRID), f(*GRID), 100)
     assert not robust(x, y, 0 * z)[1].outliers.any()
 
@@ -113,7 +113,7 @@ def test_only_the_smoothing_is_traced():
     close(slopes[0], jax.grad(fit)(0.01, **kept), 1000)
 
 
-def test_sparse_counts_are_not_dropped_in_silence(rng):
+def test_rare_events_are_not_dropped_in_silence(rng):
     x, y, _ = noisy(gentle)
     with pytest.warns(RuntimeWarning, match="a fifth"):
-        robust(x, y, rng.poisson(0.3, len(x)))
+        robust(x, y, rng.permutation(500) < 115)

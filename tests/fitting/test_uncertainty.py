@@ -124,7 +124,6 @@ def test_what_a_plain_report_keeps():
     _, report = jc.fit(x, y, z, DEGREE, SQUARE, weights=w, full_output=True)
     for twin in pickle.loads(pickle.dumps(report)), copy.deepcopy(report):
         assert (twin.stderr(u, v) == report.stderr(u, v)).all()
-    assert "noise=" in repr(report)
     assert eqx.tree_equal(report, jax.tree.map(lambda a: a, report))
     with pytest.raises(AttributeError, match=r"Pass report\.stderr"):
         jax.tree.map(np.asarray, report).stderr(u, v)
