@@ -9,6 +9,7 @@ import jax
 from . import (
     construction,
     costly,
+    equations,
     evaluation,
     exploring,
     fitting,
@@ -37,6 +38,8 @@ SECTIONS = {
     "noisy": noisy.beside_peers,
     "noisy-trust": noisy.bands_and_outliers,
     "noisy-costs": noisy.costs,
+    "equations": equations.costs,
+    "equation-peers": equations.beside_peers,
 }
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ from . import plot
 from ._approximate import approximate
 from ._checks import ConvergenceError
 from ._compose import compose
+from ._equations import Jet, SolveReport, solve
 from ._files import load, save
 from ._fitting import fit, fit_grid, lagrange
 from ._interpolate import from_values, interpolate, nodes
@@ -25,7 +26,9 @@ __all__ = [
     "Cheb1",
     "Cheb2",
     "ConvergenceError",
+    "Jet",
     "Piecewise",
+    "SolveReport",
     "alias",
     "approximate",
     "blackbox",
@@ -47,6 +50,7 @@ __all__ = [
     "piecewise",
     "plot",
     "save",
+    "solve",
     "stack",
     "train",
 ]

@@ -1,0 +1,92 @@
+"""Estimates of a solution's error."""
+
+import itertools
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._checks import namespace
+from .._compile import constant
+from .._kernels.interval import half_width
+from .._ladder import degree_of, resize
+from .arrays import length, nonzero
+from .newton import Attempt
+from .problem import SIDES, Problem
+from .system import Coeffs, at_end, block, derivatives, grid_for
+
+# The factors of safety on the two estimates of truncation. Both are empirical.
+_ON_CHANGE, _ON_TAIL = 4, 2
+
+
+class Estimate(NamedTuple):
+    """Absolute errors, and the largest |u|."""
+
+    truncation: Float[Array, ""]
+    rounding: Float[Array, ""]
+    size: Float[Array, ""]
+
+    @property
+    def error(self) -> Float[Array, ""]:
+        """The whole."""
+        return self.truncation + self.rounding
+
+
+def tails(coeffs: Coeffs) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """For each axis, the sum of the last eighth of the terms, and of two at least."""
+    rows, columns = (max(n // 8, 2) for n in degree_of(coeffs))
+    return abs(coeffs[-rows:]).sum(), abs(coeffs[:, -columns:]).sum()
+
+
+def values(problem: Problem, coeffs: Coeffs) -> Array:
+    """A series on its Chebyshev grid."""
+    grid = grid_for(problem, degree_of(coeffs))
+    return derivatives((grid.x.whole, grid.y.whole), coeffs, [(0, 0)])[0]
+
+
+def _rounding(problem: Problem, fine: Attempt, size: Any) -> Any:
+    """From the points, whose errors u's slope magnifies, and from the solve."""
+    coeffs, ends = fine.coeffs, problem.ends
+    reach = abs(ends).max(1) / abs(half_width(ends))
+    i, j = (k.astype(coeffs.real.dtype) for k in np.indices(coeffs.shape, sparse=True))
+    slope = length(coeffs * (i * reach[0] + j * reach[1]))
+    return problem.eps * (4 * slope + (16 + 2 * fine.amplification) * size)
+
+
+def estimate(problem: Problem, coarse: Attempt, fine: Attempt) -> Estimate:
+    """The error of the finer of two solutions.
+
+    Their difference is the error of the coarser, with all that the equation has made of
+    it. That falls as the tails do.
+    """
+    problem, coarse, fine = constant((problem, coarse, fine))
+    xp, degree = namespace(fine), degree_of(fine.coeffs)
+    size = abs(values(problem, fine.coeffs)).max()
+    change = abs(values(problem, fine.coeffs - resize(coarse.coeffs, degree))).max()
+    before, tail = sum(tails(coarse.coeffs)), sum(tails(fine.coeffs))
+    share = xp.where(tail < before, tail / nonzero(before), 1)
+    truncation = xp.maximum(_ON_CHANGE * share * change, _ON_TAIL * tail)
+    truncation = xp.where(coarse.progress.settled, truncation, _ON_CHANGE * tail)
+    rounding = _rounding(problem, fine, size) + fine.progress.slack
+    return Estimate(truncation, rounding, size)
+
+
+def jumps(problem: Problem, coeffs: Coeffs) -> dict[tuple[str, str], Float[Array, ""]]:
+    """For each corner where both sides fix u, by how much they disagree.
+
+    There the solution has the value of the left or right side, so the other is asked.
+    """
+    problem, coeffs = constant((problem, coeffs))
+    grid, pairs = grid_for(problem, degree_of(coeffs)), problem.residuals[1:]
+    fixed = {
+        condition.side: residual
+        for condition, residual in zip(problem.conditions, pairs, strict=True)
+        if residual.form.terms == ((0, 0),)
+    }
+    found = {}
+    for first, second in itertools.product(("left", "right"), ("bottom", "top")):
+        if first in fixed and second in fixed:
+            place = at_end(grid.x, SIDES[first][1]), at_end(grid.y, SIDES[second][1])
+            part = block(fixed[second], place, problem.ends, coeffs)
+            found[first, second] = abs(part.value / nonzero(part.slopes[0, 0]))[0, 0]
+    return found

@@ -1,0 +1,180 @@
+"""Solutions with a verdict: at a degree that is given, or that is found."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._checks import namespace, traced
+from .._compile import constant
+from .._ladder import degree_of, resize
+from .accuracy import Estimate, estimate, tails
+from .arrays import nonzero
+from .inverses import choose
+from .newton import Attempt, attempt
+from .problem import Problem
+from .system import Coeffs
+from .verdict import (
+    Fault,
+    coarseness,
+    corners,
+    fair_tolerance,
+    mistakes,
+    shortfall,
+    stalls,
+)
+
+Degree = tuple[int, int]
+Guess = Callable[[Degree], Coeffs | None]
+
+LEAST = 4
+# The first degree. Below the second nothing is believed, as the data may have been
+# missed. Below the third a stall may come from the grid. From the fourth a solution that
+# converges slowly is accepted, and one that jumps is given up.
+_FIRST, _TRUSTED, _PATIENT, _AMPLE = 16, 32, 48, 128
+# Convergence is slow if the error falls by less than this power of the degree. At 1e-8,
+# that of an analytic solution falls by the 15th.
+_SLOW = 9
+# The default tolerance. An error that stops falling within so many times that is rounding.
+_AIM, _NEAR = 1e-13, 64
+# An axis is left as it is while its tail is this many times less than the other's.
+_MINOR = 30
+
+
+class Outcome(NamedTuple):
+    """A solution, with its faults of each kind."""
+
+    result: Attempt
+    error: Float[Array, ""] | float
+    mistakes: list[Fault]
+    failures: list[Fault]
+
+
+def _coarser(degree: Degree) -> Degree:
+    n, m = (min(3 * k // 4, k - 2) for k in degree)
+    return n, m
+
+
+def at_degree(
+    problem: Problem, degree: Degree, guess: Guess, rtol: float | None, measure: bool
+) -> Outcome:
+    """The solution at that degree. To `measure` its error takes a second solve."""
+    fine = attempt(problem, degree, guess(degree))
+    failures = stalls(problem, fine) + corners(problem, fine, rtol)
+    rough, error = coarseness(problem, fine), math.nan
+    has_failed = any(not traced(f) and f.found for f in failures + rough)
+    if measure or has_failed or rtol is not None:
+        still, start = constant((problem, resize(fine.coeffs, _coarser(degree))))
+        if traced(start):  # One solve after the other, for the reason in `inverted`.
+            still, start = jax.lax.optimization_barrier((still, start))
+        coarse = attempt(still, _coarser(degree), start)
+        errors = estimate(problem, coarse, fine)
+        error = namespace(errors).where(fine.progress.settled, errors.error, math.inf)
+        if rtol is not None:
+            message = shortfall(problem, coarse, fine, errors, f"degree={degree}")
+            failures.append(Fault(errors.error > rtol * errors.size, message))
+    return Outcome(fine, error, mistakes(problem, fine), failures + rough)
+
+
+class _Level(NamedTuple):
+    """A solution that has been compared with the one before it."""
+
+    coarse: Attempt
+    fine: Attempt
+    errors: Estimate
+
+    @property
+    def share(self) -> float:
+        """The relative error."""
+        return float(self.errors.error / nonzero(self.errors.size))
+
+
+def _next_rung(degree: int) -> int:
+    """The next of 16, 24, 32, 48, 64 and so on."""
+    power = 1 << degree.bit_length()
+    return 3 * power // 4 if degree < 3 * power // 4 else power
+
+
+def _is_early(degree: Degree, limit: Degree) -> list[bool]:
+    return [k < min(_TRUSTED, most) for k, most in zip(degree, limit, strict=True)]
+
+
+def _finer(problem: Problem, coeffs: Coeffs, limit: Degree) -> Degree | None:
+    """The next degree, higher on each axis that needs it, if that is allowed."""
+    degree, tail = degree_of(coeffs), tails(coeffs)
+    n, m = (
+        k if not early and size < max(tail) / _MINOR else min(_next_rung(k), most)
+        for k, most, size, early in zip(
+            degree, limit, tail, _is_early(degree, limit), strict=True
+        )
+    )
+    return (n, m) if (n, m) != degree and choose(problem, (n, m)) else None
+
+
+def _is_enough(levels: list[_Level], eps: float, rtol: float | None) -> bool:
+    """Whether the last level meets the tolerance, or a higher degree is not worth it."""
+    now, fair = levels[-1], rtol or fair_tolerance(eps)
+    truncation, rounding, size = now.errors
+    aim = rtol or max(_AIM, 16 * eps)
+    if now.share <= aim:
+        return True
+    if truncation <= rounding:
+        return bool(now.share <= fair or rounding > fair * size / 2)
+    if len(levels) < 2 or min(level.share for level in levels[-2:]) > fair:
+        return False
+    degrees = [np.array(degree_of(level.fine.coeffs)) for level in levels[-2:]]
+    is_slow = now.share * max(degrees[1] / degrees[0]) ** _SLOW > levels[-2].share
+    return is_slow and (max(degrees[1]) >= _AMPLE or now.share <= _NEAR * aim)
+
+
+def _best(
+    problem: Problem, levels: list[_Level], limit: Degree, rtol: float | None
+) -> Outcome:
+    """The better of the last two levels, with its verdict."""
+    level = min(levels[-2:], key=lambda level: level.share)
+    pairs = zip(degree_of(levels[-1].fine.coeffs), limit, strict=True)
+    is_capped = any(k == most for k, most in pairs)
+    name = f"max_degree={limit}" if is_capped else "the limits of size and precision"
+    is_short = not level.share <= (rtol or fair_tolerance(problem.eps))
+    short = [Fault(True, shortfall(problem, *level, name))] if is_short else []
+    failures = corners(problem, level.fine, rtol) + short
+    return Outcome(level.fine, level.errors.error, [], failures)
+
+
+def adaptively(
+    problem: Problem,
+    limit: Degree,
+    guess: Guess,
+    rtol: float | None,
+    show: Callable[[Degree], Any],
+) -> Outcome:
+    """Raise the degree, axis by axis, until the error is small enough."""
+    degree: Any = tuple(min(_FIRST, k) for k in _coarser(limit))
+    coarse, levels, fair = None, [], rtol or fair_tolerance(problem.eps)
+    while degree:
+        show(degree)
+        start = guess(degree) if coarse is None else resize(coarse.coeffs, degree)
+        fine = attempt(problem, degree, start)
+        wrong, stalled = mistakes(problem, fine), stalls(problem, fine)
+        finer = _finer(problem, fine.coeffs, limit)
+        if any(fault.found for fault in wrong + stalled):
+            if levels and levels[-1].share <= fair:
+                break
+            if not finer or max(degree) >= _PATIENT or not all(fine.finite):
+                return Outcome(fine, math.inf, wrong, stalled)
+            degree, coarse = finer, None
+            continue
+        if coarse and not any(_is_early(degree, limit)):
+            levels.append(_Level(coarse, fine, estimate(problem, coarse, fine)))
+            jumps = max(degree) >= _AMPLE and corners(problem, fine, rtol)
+            if _is_enough(levels, problem.eps, rtol) or any(
+                f.found for f in jumps or []
+            ):
+                break
+        degree, coarse = finer, fine
+    if not levels:  # Only the last degree could be solved, so nothing confirms it.
+        return at_degree(problem, degree_of(fine.coeffs), guess, fair, True)
+    return _best(problem, levels, limit, rtol)

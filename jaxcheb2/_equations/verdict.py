@@ -1,0 +1,152 @@
+"""What can go wrong with a solution, and what to tell the user."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._checks import USE_X64, namespace, traced
+from .._compile import constant
+from .._kernels.interval import from_unit
+from .._kernels.transform import points
+from .._ladder import degree_of, resize
+from .accuracy import Estimate, jumps, tails, values
+from .inverses import MOST_DENSE
+from .newton import MOST_STEPS, Attempt
+from .problem import SIDES, SINGULAR, Problem
+
+# A problem is singular if rounding errors grow to this share of u, or by this factor.
+_LOST, _MOST_GAIN = 1e-3, 1e11
+# A degree is far too low if the tails hold this share of the coefficients' sum. And a
+# problem that magnifies errors by this factor may be singular, at a degree too low to tell.
+_UNRESOLVED, _SUSPECT = 0.2, 1e3
+
+
+class Fault(NamedTuple):
+    """Something that may be wrong."""
+
+    found: Any
+    message: str
+
+
+def fair_tolerance(eps: float) -> float:
+    """The relative error that is accepted by default, where convergence is slow."""
+    return max(1e-8, 8192 * eps)
+
+
+def _more_digits(problem: Problem) -> str:
+    return f" If it is only close to that, {USE_X64}." if problem.eps > 1e-10 else ""
+
+
+def mistakes(problem: Problem, result: Attempt) -> list[Fault]:
+    """The faults that leave no series worth returning."""
+    names = "The equation", *(f"The {c.side} condition" for c in problem.conditions)
+    remedy = (
+        "Check its data, and that any series in it covers the domain."
+        if problem.is_linear
+        else "Check its data, or pass a guess= at which it is smooth."
+    )
+    faults = [
+        Fault(
+            ~finite, f"{name}, or its slope in u, is not finite at some point. {remedy}"
+        )
+        for name, finite in zip(names, result.finite, strict=True)
+    ]
+    is_regular = result.amplification < min(_LOST / problem.eps, _MOST_GAIN)
+    message = (
+        f"{SINGULAR} That happens at a resonance, and where a condition is on the wrong "
+        "side, as for heat that flows backwards or for transport with its value given "
+        f"where it leaves. Change a condition or a coefficient.{_more_digits(problem)}"
+    )
+    is_final = result.progress.settled | problem.is_linear
+    return [*faults, Fault(~is_regular & is_final, message)]
+
+
+def stalls(problem: Problem, result: Attempt) -> list[Fault]:
+    """The faults of the iterations."""
+    progress = result.progress
+    newton = (
+        f"Newton's iteration stalled: no step lowers the residual, or {MOST_STEPS} were "
+        "not enough. The equation may have no solution. If it has one, pass a closer "
+        "guess=, such as the solution for a milder parameter."
+    )
+    krylov = (
+        "The linear iteration (GMRES) stalled. Either the problem is singular, or it is "
+        "too far from one with constant coefficients, through strong convection, short "
+        "waves or a high contrast. Outside a trace, a dense solve takes over at a "
+        f"degree= with at most {MOST_DENSE:,} coefficients."
+    )
+    is_stuck = ~progress.settled & (not problem.is_linear)
+    return [Fault(is_stuck, newton), Fault(~(progress.solved & result.probed), krylov)]
+
+
+def corners(problem: Problem, result: Attempt, rtol: float | None) -> list[Fault]:
+    """The faults of conditions that make u jump."""
+    size = abs(constant(result.coeffs)).sum()
+    allowed = max(rtol or 0, fair_tolerance(problem.eps)) * size
+    faults = []
+    for (first, second), jump in jumps(problem, result.coeffs).items():
+        detail = ""
+        if not traced(jump, problem.ends):
+            x, y = (
+                problem.ends[SIDES[s][0], max(SIDES[s][1], 0)] for s in (first, second)
+            )
+            detail = f" ({x:g}, {y:g}), by {jump:.2g}"
+        message = (
+            f"The {first} and {second} conditions disagree in their corner{detail}. So u "
+            "jumps there, and no series converges to it. Make them agree, as by a "
+            "smooth ramp. Far from the corner the series is still of use."
+        )
+        faults.append(Fault((jump > allowed) & result.progress.settled, message))
+    return faults
+
+
+def coarseness(problem: Problem, result: Attempt) -> list[Fault]:
+    """The faults of a degree that is plainly too low, which take no second solve."""
+    coeffs, gain = constant(result.coeffs), result.amplification
+    tail, size, degree = sum(tails(coeffs)), abs(coeffs).sum(), degree_of(coeffs)
+    suspect = (
+        f"The problem is singular, or so nearly that degree={degree} cannot tell. "
+        "Raise the degree."
+    )
+    unresolved = (
+        f"degree={degree} is far too low: the coefficients of u do not fall. Raise it. "
+        "If they never do, check that the conditions are on the right sides."
+    )
+    return [
+        Fault((gain > _SUSPECT) & (gain * tail > size), suspect),
+        Fault(tail > _UNRESOLVED * size, unresolved),
+    ]
+
+
+def _worst_place(problem: Problem, coarse: Attempt, fine: Attempt) -> str:
+    degree = degree_of(fine.coeffs)
+    change = abs(values(problem, fine.coeffs - resize(coarse.coeffs, degree)))
+    index = np.unravel_index(change.argmax(), change.shape)
+    unit = np.array([points(n)[i] for n, i in zip(degree, index, strict=True)])
+    if abs(unit).min() < 0.98:
+        x, y = from_unit(unit, np.asarray(problem.ends))
+        return f"near ({x:.3g}, {y:.3g}). Look for a kink, a jump or a thin layer there"
+    x, y = from_unit(np.sign(unit), np.asarray(problem.ends))
+    return (
+        f"in the corner ({x:g}, {y:g}), where the conditions may disagree with each "
+        "other or with the equation"
+    )
+
+
+def shortfall(
+    problem: Problem, coarse: Attempt, fine: Attempt, errors: Estimate, limit: str
+) -> str:
+    """The message for a solution that misses its tolerance, as `limit` stopped it."""
+    start = f"The solution did not converge within {limit}"
+    if namespace(errors, fine.coeffs) is not np:
+        return f"{start}. Raise it, or loosen rtol."
+    relative = errors.error / errors.size
+    start += (
+        f": at degree {degree_of(fine.coeffs)} its error is about {errors.error:.1e}"
+    )
+    remedy = f"Pass rtol={2 * relative:.0e} to accept that"
+    if errors.truncation < errors.rounding:
+        more = f", or {USE_X64}" if problem.eps > 1e-10 else ""
+        return f"{start}, from rounding, which the problem magnifies. {remedy}{more}."
+    remedy = f" {remedy}." if relative < 0.1 else ""
+    return f"{start}, and is largest {_worst_place(problem, coarse, fine)}.{remedy}"
