@@ -184,7 +184,7 @@ def beside_peers():
         f"`solve`, degree {degree}": (lambda: ours(1.0), _error(ours(1.0), _truth))
     }
     for levels in 1, 2, 3:  # For each depth, the lowest order that will do.
-        runs = ((order, _hps(order, levels)) for order in range(22 - 4 * levels, 30))
+        runs = ((order, _hps(order, levels)) for order in range(18 - 3 * levels, 30))
         order, found = next(run for run in runs if run[1][1] < 1e-9)
         entries[f"jaxhps, {4**levels} leaves of order {order}"] = found
     for n in 127, 1023:

@@ -50,6 +50,9 @@ OPERATIONS = {
         errors(jc.fit, X**t, Y, wave(t)(X, Y), 2, smoothing=t / 99),
         errors(jc.fit_grid, XS**t, YS, table(t), 2),
     ),
+    "solve": lambda t, p: jc.solve(
+        lambda x, y, u: (1 + t * x) * u.xx + u.yy + p(x, y), box(t), degree=8
+    ),
     "p(x, y), grid": lambda t, p: (p(1 + t, t), p.grid(t + XS / 2, YS)),
     "diff, gradient, hessian, laplacian": lambda t, p: (
         p.diff(1, 1),

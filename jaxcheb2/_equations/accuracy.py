@@ -7,16 +7,17 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._checks import namespace
-from .._compile import constant
 from .._kernels.interval import half_width
 from .._ladder import degree_of, resize
-from .arrays import length, nonzero
+from .arrays import frozen, length, nonzero
 from .newton import Attempt
 from .problem import SIDES, Problem
 from .system import Coeffs, at_end, block, derivatives, grid_for
 
 # The factors of safety on the two estimates of truncation. Both are empirical.
 _ON_CHANGE, _ON_TAIL = 4, 2
+# After a relative change this large, the tails say nothing of the rate.
+_WILD = 0.1
 
 
 class Estimate(NamedTuple):
@@ -25,6 +26,7 @@ class Estimate(NamedTuple):
     truncation: Float[Array, ""]
     rounding: Float[Array, ""]
     size: Float[Array, ""]
+    change: Float[Array, ""]  # From the coarser solution.
 
     @property
     def error(self) -> Float[Array, ""]:
@@ -41,7 +43,7 @@ def tails(coeffs: Coeffs) -> tuple[Float[Array, ""], Float[Array, ""]]:
 def values(problem: Problem, coeffs: Coeffs) -> Array:
     """A series on its Chebyshev grid."""
     grid = grid_for(problem, degree_of(coeffs))
-    return derivatives((grid.x.whole, grid.y.whole), coeffs, [(0, 0)])[0]
+    return derivatives((grid.x.whole, grid.y.whole), coeffs, ((0, 0),))[0]
 
 
 def _rounding(problem: Problem, fine: Attempt, size: Any) -> Any:
@@ -59,16 +61,17 @@ def estimate(problem: Problem, coarse: Attempt, fine: Attempt) -> Estimate:
     Their difference is the error of the coarser, with all that the equation has made of
     it. That falls as the tails do.
     """
-    problem, coarse, fine = constant((problem, coarse, fine))
+    problem, coarse, fine = problem.still(), frozen(coarse), frozen(fine)
     xp, degree = namespace(fine), degree_of(fine.coeffs)
     size = abs(values(problem, fine.coeffs)).max()
     change = abs(values(problem, fine.coeffs - resize(coarse.coeffs, degree))).max()
     before, tail = sum(tails(coarse.coeffs)), sum(tails(fine.coeffs))
     share = xp.where(tail < before, tail / nonzero(before), 1)
+    share = xp.maximum(share, xp.minimum(change / nonzero(size) / _WILD, 1) ** 2)
     truncation = xp.maximum(_ON_CHANGE * share * change, _ON_TAIL * tail)
     truncation = xp.where(coarse.progress.settled, truncation, _ON_CHANGE * tail)
     rounding = _rounding(problem, fine, size) + fine.progress.slack
-    return Estimate(truncation, rounding, size)
+    return Estimate(truncation, rounding, size, change)
 
 
 def jumps(problem: Problem, coeffs: Coeffs) -> dict[tuple[str, str], Float[Array, ""]]:
@@ -76,7 +79,7 @@ def jumps(problem: Problem, coeffs: Coeffs) -> dict[tuple[str, str], Float[Array
 
     There the solution has the value of the left or right side, so the other is asked.
     """
-    problem, coeffs = constant((problem, coeffs))
+    problem, coeffs = problem.still(), frozen(coeffs)
     grid, pairs = grid_for(problem, degree_of(coeffs)), problem.residuals[1:]
     fixed = {
         condition.side: residual

@@ -1,7 +1,9 @@
-"""The few operations that NumPy and JAX spell differently, and two guarded ones."""
+"""The few operations that NumPy and JAX spell differently, and some guarded ones."""
 
+import contextlib
 import warnings
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +12,24 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
 from .._checks import namespace, traced
+from .._compile import constant, fetch
+
+T = TypeVar("T")
+
+
+@contextlib.contextmanager
+def arithmetic() -> Iterator[None]:
+    """Full precision, which accelerators otherwise drop in products; mixed types, as
+    in `promoting`; and inf and NaN without a word, as they are checked for later."""
+    precise = jax.default_matmul_precision("highest")
+    with precise, jax.numpy_dtype_promotion("standard"), np.errstate(all="ignore"):
+        yield
+
+
+def frozen(tree: T) -> T:
+    """Arrays with no derivatives. Under `grad` without `jit` they are then known, and
+    go on in NumPy."""
+    return fetch(constant(tree))
 
 
 def nonzero(array: Any) -> Any:

@@ -1,10 +1,10 @@
 """The set-up along one axis. It depends on nothing traced, so it is done in NumPy, in
 double precision, and remembered.
 
-A series of degree n with k conditions meets its equation at n + 1 - k inner points. With
-a condition at each end they are the Chebyshev points but for the ends, where a
-coefficient such as 1/r may be infinite. Otherwise they are Gauss's or Radau's, which are
-stable in time: on Chebyshev points, a wave equation has false resonances.
+A series of degree n with k conditions meets its equation at n + 1 - k inner points.
+With a condition at each end they are the Chebyshev points but for the ends, where a
+coefficient such as 1/r may be infinite. Otherwise they are Radau's, which are stable in
+time: on Chebyshev points, a wave equation has false resonances.
 """
 
 import functools
@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Float, Inexact
 from numpy.polynomial.chebyshev import chebder, chebvander
 
 from .._kernels.transform import points
@@ -21,6 +21,9 @@ from .._ladder import resize
 
 # Of set-ups above this degree, which take tens of megabytes, only a few are kept.
 _LARGE = 400
+
+# NumPy's arrays here, which are JAX's once they have been passed to a kernel.
+Matrix = Any
 
 
 class Edge(NamedTuple):
@@ -33,8 +36,8 @@ class Edge(NamedTuple):
 class Table(NamedTuple):
     """Points, and the matrices from coefficients to u, u' and u'' there."""
 
-    points: Float[Array, " p"]
-    rows: tuple[Float[Array, "p n"], ...]
+    points: Float[Matrix, " p"]
+    rows: tuple[Float[Matrix, "p n"], ...]
 
     def at(self, index: slice) -> "Table":
         """Some of the points."""
@@ -44,9 +47,9 @@ class Table(NamedTuple):
 class Modes(NamedTuple):
     """The eigenfunctions of u'' whose conditions are zero."""
 
-    eigenvalues: Inexact[Array, " p"]
-    analysis: Inexact[Array, "p p"]  # From inner values to their amplitudes.
-    synthesis: Inexact[Array, "n p"]  # From those to coefficients.
+    eigenvalues: Inexact[Matrix, " p"]
+    analysis: Inexact[Matrix, "p p"]  # From inner values to their amplitudes.
+    synthesis: Inexact[Matrix, "n p"]  # From those to coefficients.
 
 
 class Axis(NamedTuple):
@@ -54,11 +57,11 @@ class Axis(NamedTuple):
 
     inner: Table
     whole: Table  # The n Chebyshev points, ends and all.
-    transform: Float[Array, "n n"]  # From values at those to coefficients.
-    conditions: Inexact[Array, "k n"]
-    lift: Inexact[Array, "n k"]  # For each, a low polynomial that gives 1 to it alone.
-    fill: Inexact[Array, "n p"]  # From inner values to a series with zero conditions.
-    mend: Inexact[Array, "n k"]  # As `lift`, but zero at the inner points.
+    transform: Float[Matrix, "n n"]  # From values at those to coefficients.
+    conditions: Inexact[Matrix, "k n"]
+    lift: Inexact[Matrix, "n k"]  # For each, a low polynomial that gives 1 to it alone.
+    fill: Inexact[Matrix, "n p"]  # From inner values to a series with zero conditions.
+    mend: Inexact[Matrix, "n k"]  # As `lift`, but zero at the inner points.
     modes: Modes | None
 
 
@@ -67,11 +70,11 @@ def is_two_point(edges: tuple[Edge, ...]) -> bool:
     return [edge.end for edge in edges] == [-1, 1]
 
 
-def _table(at: np.ndarray, values: np.ndarray) -> Any:
+def _table(at: Matrix, values: Matrix) -> Any:
     degree = values.shape[1] - 1
     slope = resize(chebder(np.eye(degree + 1)), (degree, degree))
     first = values @ slope
-    return Table(at, (values, first, first @ slope))  # pyright: ignore[reportArgumentType]
+    return Table(at, (values, first, first @ slope))
 
 
 def _chebyshev_table(n: int) -> Any:
@@ -80,18 +83,18 @@ def _chebyshev_table(n: int) -> Any:
     return _table(points(n), -points(n)[abs((angles + n) % (2 * n) - n)])
 
 
-def _gauss_table(degree: int, edges: tuple[Edge, ...]) -> Any:
+def _radau_table(degree: int, edges: tuple[Edge, ...]) -> Any:
     from scipy.special import roots_jacobi  # noqa: PLC0415 (slow to import)
 
-    if edges:  # Radau's points, which damp what they do not resolve.
+    if edges:  # The far end is among them, which damps what is not resolved.
         at = np.append(roots_jacobi(degree - len(edges), 1, 0)[0], 1)
         at = at if edges[0].end < 0 else -at[::-1]
-    else:
+    else:  # Gauss's.
         at = roots_jacobi(degree + 1, 0, 0)[0]
     return _table(at, chebvander(at, degree))
 
 
-def _lift(conditions: np.ndarray) -> np.ndarray:
+def _lift(conditions: Matrix) -> Matrix:
     count, size = conditions.shape
     choices = map(list, itertools.combinations(range(min(size, 4)), count))
     merit = lambda terms: abs(np.linalg.det(conditions[:, terms])) / 10 ** sum(terms)
@@ -101,14 +104,14 @@ def _lift(conditions: np.ndarray) -> np.ndarray:
     return lift
 
 
-def _inverse(rows: np.ndarray, conditions: np.ndarray) -> np.ndarray:
+def _inverse(rows: Matrix, conditions: Matrix) -> Matrix:
     """From what `rows` and the conditions give, to the coefficients."""
     matrix = np.concatenate([rows, conditions])
     scales = 1 / abs(matrix).max(1)
     return np.linalg.solve(matrix * scales[:, None], np.diag(scales))
 
 
-def _modes(inner: Any, conditions: np.ndarray, fill: np.ndarray) -> Any:
+def _modes(inner: Any, conditions: Matrix, fill: Matrix) -> Any:
     """Those of the inverse of u'' - shift u, in which the smooth modes are the large
     ones, and so are found to rounding."""
     values, _, second = inner.rows
@@ -117,14 +120,14 @@ def _modes(inner: Any, conditions: np.ndarray, fill: np.ndarray) -> Any:
         if abs(green).sum(1).max() < 100:
             break
     inverses, vectors = np.linalg.eig(green)
-    if np.isrealobj(green) and abs(inverses.imag).max() < 1e-14:
+    if np.isrealobj(green) and abs(np.imag(inverses)).max() < 1e-14:
         # Rounding has made conjugates of twin modes, one at each end.
-        vectors = np.where(inverses.imag < 0, vectors.imag, vectors.real)
-        inverses = inverses.real
+        vectors = np.where(np.imag(inverses) < 0, np.imag(vectors), np.real(vectors))
+        inverses = np.real(inverses)
     eigenvalues = shift + 1 / inverses
     if not conditions[:, 0].any():  # A constant is a mode.
         eigenvalues[abs(eigenvalues).argmin()] = 0
-    return Modes(eigenvalues, np.linalg.inv(vectors), fill @ vectors)  # pyright: ignore[reportArgumentType]
+    return Modes(eigenvalues, np.linalg.inv(vectors), fill @ vectors)
 
 
 def _set_up(degree: int, edges: tuple[Edge, ...], single: bool) -> Axis:
@@ -135,7 +138,7 @@ def _set_up(degree: int, edges: tuple[Edge, ...], single: bool) -> Axis:
     if is_two_point(edges):
         inner = whole.at(slice(1, -1))
     else:
-        inner = _gauss_table(degree, edges)
+        inner = _radau_table(degree, edges)
     at_end = lambda end: [rows[0 if end < 0 else -1] for rows in whole.rows]
     conditions = np.array([np.dot(weights, at_end(end)) for end, weights in edges])
     conditions = conditions.reshape(len(edges), degree + 1)
@@ -146,7 +149,7 @@ def _set_up(degree: int, edges: tuple[Edge, ...], single: bool) -> Axis:
     modes = _modes(inner, conditions, fill) if is_two_point(edges) else None
     return Axis(
         inner, whole, transform, conditions, _lift(conditions), fill, mend, modes
-    )  # pyright: ignore[reportArgumentType]
+    )
 
 
 _SMALL_ONES, _LARGE_ONES = (functools.lru_cache(n)(_set_up) for n in (64, 6))

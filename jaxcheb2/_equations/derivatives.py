@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from .._checks import in_trace
 from .._compile import constant, if_differentiated
 from .._ladder import degree_of
+from .arrays import arithmetic
 from .inverses import Inverse
 from .linear import divide
 from .problem import Problem
@@ -18,6 +19,7 @@ from .system import Coeffs, grid_for, linearise, values_of
 # Once it has differentiated a `scan` in reverse, JAX forgets the rules inside. So this
 # has the right first derivative without one: it is a Newton step, of length zero.
 @eqx.filter_custom_jvp
+@arithmetic()
 def _moving(problem: Problem, coeffs: Coeffs, inverse: Inverse) -> Coeffs:
     grid = grid_for(problem, degree_of(coeffs))
     system = linearise(problem, grid, coeffs)
@@ -26,6 +28,7 @@ def _moving(problem: Problem, coeffs: Coeffs, inverse: Inverse) -> Coeffs:
 
 
 @_moving.def_jvp
+@arithmetic()
 def _moving_jvp(primals: Any, tangents: Any) -> tuple[Coeffs, Coeffs]:
     problem, coeffs, inverse = primals[0], _moving(*primals), primals[2]
     grid = grid_for(problem, degree_of(coeffs))

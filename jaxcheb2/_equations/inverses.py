@@ -10,6 +10,7 @@ from typing import Any, Literal, NamedTuple
 from jaxtyping import Array, Inexact, Int
 
 from .._checks import namespace
+from .._compile import constant
 from .arrays import inverted, lu_factor, lu_solve, nonzero
 from .axis import Axis, Edge, is_two_point
 from .problem import Problem
@@ -171,7 +172,7 @@ def _divisors(slopes: dict[Term, Any], x: Any, y: Any, is_exact: bool) -> Field:
 
 def _line_inverses(slopes: dict[Term, Any], x: Any, y: Axis) -> Array:
     xp, rows = namespace(slopes), y.inner.rows
-    shared = sum(slopes.get((0, order), 0) * rows[order] for order in range(3))
+    shared: Any = sum(slopes.get((0, order), 0) * rows[order] for order in range(3))
     inside = (slopes[2, 0] * x.modes.eigenvalues)[:, None, None] * rows[0][None]
     sides = xp.broadcast_to(y.conditions, (len(inside), *y.conditions.shape))
     matrices = xp.concatenate([inside + shared[None], sides], 1)
@@ -182,7 +183,10 @@ def _line_inverses(slopes: dict[Term, Any], x: Any, y: Axis) -> Array:
 
 def _separable(system: System, grid: Grid, method: Method) -> Separable:
     x, y, fields = grid.x, grid.y, system[0].slopes
-    scale, has_modes = _inner_scale(fields, grid), [bool(x.modes), bool(y.modes)]
+    scale, has_modes = (
+        _inner_scale(constant(fields), grid),
+        [bool(x.modes), bool(y.modes)],
+    )
     terms = [term for term in fields if _is_separable(term, has_modes)]
     slopes = {term: _mean(fields[term] / scale, grid) for term in terms}
     if all(has_modes):
@@ -190,7 +194,7 @@ def _separable(system: System, grid: Grid, method: Method) -> Separable:
     elif x.modes:
         inverses = _line_inverses(slopes, x, y)
     else:
-        inverses = _line_inverses({t[::-1]: s for t, s in slopes.items()}, y, x)
+        inverses = _line_inverses({(j, i): s for (i, j), s in slopes.items()}, y, x)
     return Separable(
         slopes, [scale, *side_scales(system, grid, method.edges)], inverses
     )

@@ -18,7 +18,7 @@ from .arrays import back_substitute, for_any, length, nonzero, put
 _GROUP = 8
 # It has between these numbers of groups, and within them at most so many entries.
 _FEWEST, _MOST, _ENTRIES = 4, 16, 2**24
-# A cycle that leaves this much of the residual is the last, as is the one of this number.
+# A cycle that leaves this share of the residual is the last. So many are allowed.
 _STAGNANT, _CYCLES = 0.7, 24
 
 Vector = Float[Array, " size"]

@@ -1,8 +1,8 @@
 """Linear solves with the Jacobian. These know only arrays, so all problems of one form
 and degree share their compiled code.
 
-With J the Jacobian and M⁻¹ an `Inverse`, they solve M⁻¹J z = M⁻¹r. That operator is near
-the identity, so its residual measures the error of the coefficients themselves.
+With J the Jacobian and M⁻¹ an `Inverse`, they solve M⁻¹J z = M⁻¹r. That operator is
+near the identity, so its residual measures the error of the coefficients themselves.
 """
 
 import functools

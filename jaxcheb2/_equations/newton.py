@@ -3,11 +3,13 @@
 import functools
 from typing import Any, NamedTuple
 
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._checks import in_trace, namespace
 from .._compile import constant, loop
-from .arrays import length, nonzero
+from .._ladder import glue
+from .arrays import frozen, length, nonzero
 from .derivatives import with_derivatives
 from .inverses import Inverse, Method, choose, fits_dense, invert, lifted, side_scales
 from .linear import TIGHT, amplification, divide, iterate
@@ -59,7 +61,7 @@ class Attempt(NamedTuple):
 
 
 def _from_sides(problem: Problem, grid: Grid, method: Method) -> Coeffs:
-    """A series that meets the conditions, if they are linear, by blending their data."""
+    """A series that meets the linear conditions, by blending their data."""
     system = linearise(problem, grid, None)
     xp, scales = namespace(system), side_scales(system, grid, method.edges)
     data = [-part.value / scale for part, scale in zip(system[1:], scales, strict=True)]
@@ -128,28 +130,34 @@ def _polished(system: System, grid: Grid, inverse: Inverse, coeffs: Coeffs) -> C
     return coeffs - iterate(system, grid, inverse, pull, 0.01, 0).solution
 
 
+@glue("method")
+def _directly(system: System, grid: Grid, method: Method) -> tuple[Coeffs, Inverse]:
+    """The solution by an exact inverse, with its derivatives, and that inverse."""
+    if method.kind == "modes" or not in_trace(system):  # A formula, as it stands.
+        inverse = invert(system, grid, method)
+        return -inverse(grid, values_of(system)), constant(inverse)
+    inverse = invert(constant(system), grid, method)
+    return -divide(system, grid, inverse, values_of(system), True), inverse
+
+
 def _linear(problem: Problem, degree: tuple[int, int], method: Method) -> Attempt:
-    posed = problem if method.is_exact else constant(problem)
+    posed = problem if method.is_exact else problem.still()
     grid = grid_for(posed, degree)
-    moving = linearise(posed, grid, None)
-    system = constant(moving)
-    inverse = invert(system, grid, method)
-    if method.is_exact and in_trace(moving):  # This has its own derivatives.
-        progress = _begin(-divide(moving, grid, inverse, values_of(moving), True))
+    system = linearise(posed, grid, None)
+    if method.is_exact:
+        coeffs, inverse = _directly(system, grid, method)
+        system, inverse = frozen((system, inverse))
+        used, solved = np.int32(0), np.True_
     else:
-        progress = _begin(-inverse(grid, values_of(system)))
-    coeffs = progress.coeffs
-    if not method.is_exact:
-        coeffs, used, ok = iterate(
-            system, grid, inverse, coeffs, TIGHT * problem.eps, 0
-        )
-        progress = progress._replace(iterations=used, solved=ok)
-    if not in_trace(coeffs) and progress.solved and max(degree) <= _POLISHED:
+        inverse = invert(system, grid, method)
+        b = -inverse(grid, values_of(system))
+        coeffs, used, solved = iterate(system, grid, inverse, b, TIGHT * problem.eps, 0)
+    if not in_trace(coeffs) and solved and max(degree) <= _POLISHED:
         coeffs = _polished(system, grid, inverse, coeffs)
     if not method.is_exact:
         coeffs = with_derivatives(problem, coeffs, inverse)
-    progress = progress._replace(
-        coeffs=coeffs, steps=progress.steps + 1, settled=progress.solved
+    progress = _begin(frozen(coeffs))._replace(
+        coeffs=coeffs, steps=1, iterations=used, solved=solved, settled=solved
     )
     gain = amplification(system, grid, inverse, method)
     return Attempt(progress, finite_blocks(system), *gain)
@@ -162,7 +170,7 @@ def _goes_on(now: Progress) -> Bool[Array, ""]:
 def _nonlinear(
     problem: Problem, degree: tuple[int, int], method: Method, start: Any
 ) -> Attempt:
-    still, start = constant((problem, start))
+    still, start = problem.still(), frozen(start)
     grid = grid_for(still, degree)
     start = _from_sides(still, grid, method) if start is None else start
     first = linearise(still, grid, start)

@@ -13,6 +13,7 @@ from .._compile import constant
 from .._inputs import default_float
 from .._kernels.interval import from_unit, half_width
 from .._kernels.transform import points
+from .arrays import frozen
 from .axis import Edge
 from .residual import Residual, is_complex, read, sample
 
@@ -51,6 +52,10 @@ class Problem(eqx.Module):
     def is_linear(self) -> bool:
         """Whether the equation and the conditions all are."""
         return all(residual.form.is_linear for residual in self.residuals)
+
+    def still(self) -> "Problem":
+        """The same problem, with no derivatives."""
+        return Problem(constant(self.residuals), frozen(self.ends), self.conditions)
 
     def edges(self, axis: int) -> tuple[Edge, ...]:
         """The stand-ins for that axis's conditions."""
@@ -142,8 +147,6 @@ def pose(
             f"{SINGULAR} Nothing in it uses u.value, so any constant can be added to "
             "u. Fix u on a side, or add a term in u.value to the equation."
         )
-    each = lambda side: [
-        _condition(constant(r), side, constant(ends)) for r in found[side]
-    ]
+    each = lambda side: [_condition(r, side, ends) for r in found[side]]
     conditions = (c for side in SIDES if found[side] for c in _independent(each(side)))
     return Problem(residuals, ends, tuple(conditions))

@@ -9,16 +9,16 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._checks import namespace, traced
-from .._compile import constant
 from .._ladder import degree_of, resize
 from .accuracy import Estimate, estimate, tails
-from .arrays import nonzero
+from .arrays import frozen, nonzero
 from .inverses import choose
 from .newton import Attempt, attempt
 from .problem import Problem
 from .system import Coeffs
 from .verdict import (
     Fault,
+    any_known,
     coarseness,
     corners,
     fair_tolerance,
@@ -32,13 +32,15 @@ Guess = Callable[[Degree], Coeffs | None]
 
 LEAST = 4
 # The first degree. Below the second nothing is believed, as the data may have been
-# missed. Below the third a stall may come from the grid. From the fourth a solution that
-# converges slowly is accepted, and one that jumps is given up.
+# missed. Below the third a stall may come from the grid. From the fourth a solution
+# that converges slowly is accepted, and one that jumps is given up.
 _FIRST, _TRUSTED, _PATIENT, _AMPLE = 16, 32, 48, 128
+# Up to this degree the error is measured against a higher one, which sees more data.
+_LOW = 24
 # Convergence is slow if the error falls by less than this power of the degree. At 1e-8,
 # that of an analytic solution falls by the 15th.
 _SLOW = 9
-# The default tolerance. An error that stops falling within so many times that is rounding.
+# The default tolerance. An error that levels off within so many times it is rounding.
 _AIM, _NEAR = 1e-13, 64
 # An axis is left as it is while its tail is this many times less than the other's.
 _MINOR = 30
@@ -54,29 +56,45 @@ class Outcome(NamedTuple):
 
 
 def _coarser(degree: Degree) -> Degree:
-    n, m = (min(3 * k // 4, k - 2) for k in degree)
+    n, m = (max(min(3 * k // 4, k - 2), 3) for k in degree)
     return n, m
+
+
+def _again(problem: Problem, result: Attempt, degree: Degree) -> Attempt:
+    """The solution at another degree, with no derivatives."""
+    still, start = problem.still(), resize(frozen(result.coeffs), degree)
+    if traced(start):  # One solve after the other, for the reason in `inverted`.
+        still, start = jax.lax.optimization_barrier((still, start))
+    return attempt(still, degree, start)
+
+
+def _measure(problem: Problem, result: Attempt) -> tuple[Attempt, Estimate]:
+    """A solution at a second degree, and the error of the first by that."""
+    n, m = degree = degree_of(result.coeffs)
+    if max(degree) > _LOW:
+        other = _again(problem, result, _coarser(degree))
+        return other, estimate(problem, other, result)
+    other = _again(problem, result, (max(2 * n, _TRUSTED), max(2 * m, _TRUSTED)))
+    errors = estimate(problem, result, other)
+    truncation = 1.5 * errors.change + errors.truncation  # With room between points.
+    truncation = namespace(errors).where(other.progress.settled, truncation, math.inf)
+    return other, errors._replace(truncation=truncation)
 
 
 def at_degree(
     problem: Problem, degree: Degree, guess: Guess, rtol: float | None, measure: bool
 ) -> Outcome:
     """The solution at that degree. To `measure` its error takes a second solve."""
-    fine = attempt(problem, degree, guess(degree))
-    failures = stalls(problem, fine) + corners(problem, fine, rtol)
-    rough, error = coarseness(problem, fine), math.nan
-    has_failed = any(not traced(f) and f.found for f in failures + rough)
-    if measure or has_failed or rtol is not None:
-        still, start = constant((problem, resize(fine.coeffs, _coarser(degree))))
-        if traced(start):  # One solve after the other, for the reason in `inverted`.
-            still, start = jax.lax.optimization_barrier((still, start))
-        coarse = attempt(still, _coarser(degree), start)
-        errors = estimate(problem, coarse, fine)
-        error = namespace(errors).where(fine.progress.settled, errors.error, math.inf)
+    result = attempt(problem, degree, guess(degree))
+    failures = stalls(problem, result) + corners(problem, result, rtol)
+    rough, error = coarseness(problem, result), math.nan
+    if measure or any_known(failures + rough) or rtol is not None:
+        other, errors = _measure(problem, result)
+        error = namespace(errors).where(result.progress.settled, errors.error, math.inf)
         if rtol is not None:
-            message = shortfall(problem, coarse, fine, errors, f"degree={degree}")
-            failures.append(Fault(errors.error > rtol * errors.size, message))
-    return Outcome(fine, error, mistakes(problem, fine), failures + rough)
+            message = shortfall(problem, other, result, errors, f"degree={degree}")
+            failures.append(Fault(~(errors.error <= rtol * errors.size), message))
+    return Outcome(result, error, mistakes(problem, result), failures + rough)
 
 
 class _Level(NamedTuple):
@@ -117,7 +135,7 @@ def _finer(problem: Problem, coeffs: Coeffs, limit: Degree) -> Degree | None:
 def _is_enough(levels: list[_Level], eps: float, rtol: float | None) -> bool:
     """Whether the last level meets the tolerance, or a higher degree is not worth it."""
     now, fair = levels[-1], rtol or fair_tolerance(eps)
-    truncation, rounding, size = now.errors
+    truncation, rounding, size, _ = now.errors
     aim = rtol or max(_AIM, 16 * eps)
     if now.share <= aim:
         return True
@@ -160,21 +178,20 @@ def adaptively(
         fine = attempt(problem, degree, start)
         wrong, stalled = mistakes(problem, fine), stalls(problem, fine)
         finer = _finer(problem, fine.coeffs, limit)
-        if any(fault.found for fault in wrong + stalled):
+        if any_known(wrong + stalled):
             if levels and levels[-1].share <= fair:
                 break
-            if not finer or max(degree) >= _PATIENT or not all(fine.finite):
+            is_confirmed = coarse is None and max(degree) >= _PATIENT
+            if is_confirmed or not finer or not all(fine.finite):
                 return Outcome(fine, math.inf, wrong, stalled)
             degree, coarse = finer, None
             continue
         if coarse and not any(_is_early(degree, limit)):
             levels.append(_Level(coarse, fine, estimate(problem, coarse, fine)))
-            jumps = max(degree) >= _AMPLE and corners(problem, fine, rtol)
-            if _is_enough(levels, problem.eps, rtol) or any(
-                f.found for f in jumps or []
-            ):
+            jumps = max(degree) >= _AMPLE and any_known(corners(problem, fine, rtol))
+            if jumps or _is_enough(levels, problem.eps, rtol):
                 break
+        if not finer and not levels:  # Only this degree could be solved.
+            return at_degree(problem, degree, guess, fair, True)
         degree, coarse = finer, fine
-    if not levels:  # Only the last degree could be solved, so nothing confirms it.
-        return at_degree(problem, degree_of(fine.coeffs), guess, fair, True)
     return _best(problem, levels, limit, rtol)

@@ -73,13 +73,13 @@ class Residual(eqx.Module):
 
 
 def _trace(f: Any, name: str, dtype: np.dtype) -> Any:
-    if not callable(f):
+    if not isinstance(f, Callable):
         raise TypeError(f"{name} is {f!r}. {_FORM}")
 
     def parts(x: Array, y: Array, *jet: Array) -> list[Array]:
-        result = f(x, y, Jet(*jet))
+        result: Any = f(x, y, Jet(*jet))
         several = isinstance(result, tuple | list) or np.ndim(result) == 1
-        found = list(result) if several else [result]
+        found: list[Any] = list(result) if several else [result]
         if any(not eqx.is_array_like(r) or np.ndim(r) for r in found):
             raise TypeError(f"{name} must return a scalar, not {result!r}.")
         if any(jnp.result_type(r) == np.bool for r in found):

@@ -15,7 +15,6 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._adaptive.options import unresolvable
 from .._checks import ConvergenceError, in_trace, require, traced
-from .._compile import constant, fetch
 from .._inputs import Degree, as_array, as_degree, as_tolerance, default_float
 from .._interpolate import interpolate
 from .._ladder import degree_of, resize
@@ -30,10 +29,12 @@ from .._series.domain import (
     ends_of,
 )
 from .._show import show_fields
+from .arrays import arithmetic, frozen
 from .inverses import MOST_DEGREE, MOST_DENSE, MOST_IN_LINES, choose
 from .problem import Problem, pose
 from .refine import LEAST, Guess, Outcome, adaptively, at_degree
 from .residual import Jet
+from .verdict import any_known
 
 Pointwise = Callable[[Array, Array, Jet], Any]
 Side = Pointwise | None | EllipsisType
@@ -46,7 +47,7 @@ class SolveReport(eqx.Module):
 
     Attributes:
         converged: Whether `solve` would have returned without `full_output`.
-        error: An estimate of the largest absolute error, from a solve at a lower degree.
+        error: An estimate of the largest absolute error, from a second degree.
         degree: The degree (n, m) of the series.
         iterations: The iterations of GMRES at the last degree: 0 for a direct solve.
         steps: The steps of Newton's iteration there, or 1 for a linear problem.
@@ -108,13 +109,12 @@ def _read_guess(guess: Any, domain: Domain) -> Guess:
 
     def coeffs(degree: tuple[int, int]) -> Any:
         if callable(guess):
-            found = interpolate(guess, degree, domain).coeffs
+            found = interpolate(guess, degree, domain.intervals()).coeffs
         else:
             found = as_array(guess, "guess")[..., None, None]
         if found.ndim != 2:
             raise ValueError("guess must be a number, or a scalar function (x, y).")
-        found = constant(found)
-        return resize(found if traced(found) else fetch(found), degree)
+        return resize(frozen(found), degree)
 
     return (lambda _: None) if guess is None else functools.cache(coeffs)
 
@@ -240,16 +240,14 @@ def solve(
         s: ("boundary", boundary) if f is ... else (s, f) for s, f in given.items()
     }
     start = _read_guess(guess, checked)
-    sketch = start((LEAST, LEAST))
+    sketch: Any = start((LEAST, LEAST))
     problem = pose(equation, sides, ends_of(checked), np.iscomplexobj(sketch))
     if degree is None and in_trace(problem, sketch):
         raise ValueError(
             "Inside jit, grad or vmap the degree cannot depend on the data. Pass "
             "degree=, such as the one that solve finds outside the trace."
         )
-    # Accelerators lower the precision of matrix products unless told not to.
-    precise = jax.default_matmul_precision("highest")
-    with precise, jax.numpy_dtype_promotion("standard"), np.errstate(all="ignore"):
+    with arithmetic():
         if degree is None:
             with _bar(progress) as show:
                 outcome = adaptively(problem, limit, start, rtol, show)
@@ -260,8 +258,7 @@ def solve(
     series = Cheb2(coeffs, checked, outside=outside)
     series = series.trim() if degree is None else series
     report = _report(outcome, degree_of(series.coeffs))
-    failures = (f for f in outcome.failures if not traced(f) and f.found)
-    if not full_output and (fault := next(failures, None)):
+    if not full_output and (fault := any_known(outcome.failures)):
         error = ConvergenceError(
             f"{fault.message} full_output=True returns the best series instead, and "
             "this error has it as .series."

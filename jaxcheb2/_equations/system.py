@@ -8,7 +8,6 @@ Derivatives come from the coefficients, never from values, so their rounding err
 not grow with the degree.
 """
 
-from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +15,7 @@ from jaxtyping import Array, Inexact
 
 from .._checks import in_trace, namespace
 from .._kernels.interval import from_unit, half_width
+from .._ladder import glue
 from .axis import Axis, Table, set_up
 from .problem import SIDES, Problem
 from .residual import Residual, Term, sample
@@ -60,27 +60,40 @@ def grid_for(problem: Problem, degree: tuple[int, int]) -> Grid:
     return Grid(x, y, ((x.inner, y.inner), *sides))
 
 
-def derivatives(place: Place, coeffs: Coeffs, terms: Iterable[Term]) -> list[Field]:
+@glue("terms")
+def derivatives(place: Place, coeffs: Coeffs, terms: tuple[Term, ...]) -> list[Field]:
     """The values of those derivatives, on [-1, 1]²."""
     x, y = place
     if len(y.points) < len(x.points):  # The shorter axis first.
-        return [a.T for a in derivatives((y, x), coeffs.T, [t[::-1] for t in terms])]
+        swapped = tuple(term[::-1] for term in terms)
+        return [a.T for a in derivatives((y, x), coeffs.T, swapped)]
     lines = {i: x.rows[i] @ coeffs for i in {i for i, _ in terms}}
     return [lines[i] @ y.rows[j].T for i, j in terms]
 
 
+@glue("terms")
+def _scaled(fields: list[Field], ends: Any, terms: tuple[Term, ...]) -> list[Field]:
+    """By the chain rule's factor for each term."""
+    width, height = half_width(ends)
+    pairs = zip(fields, terms, strict=True)
+    return [field * (1 / (width**i * height**j)) for field, (i, j) in pairs]
+
+
+@glue()
+def _in_domain(x: Array, y: Array, ends: Any) -> tuple[Array, Array]:
+    return from_unit(x, ends[0]), from_unit(y, ends[1])
+
+
 def block(residual: Residual, place: Place, ends: Any, coeffs: Coeffs | None) -> Block:
     """A residual and its slopes, for the series `coeffs`, or for zero."""
-    terms, (width, height) = residual.form.terms, half_width(ends)
-    scales = [1 / (width**i * height**j) for i, j in terms]
-    scaled = lambda fields: [a * s for a, s in zip(fields, scales, strict=True)]
+    terms = residual.form.terms
     if coeffs is None:
         jet: Any = [np.zeros((1, 1), residual.form.dtype)] * len(terms)
     else:
-        jet = scaled(derivatives(place, coeffs, terms))
-    x, y = (from_unit(place[axis].points, ends[axis]) for axis in (0, 1))
+        jet = _scaled(derivatives(place, coeffs, terms), ends, terms)
+    x, y = _in_domain(place[0].points, place[1].points, ends)
     value, *slopes = sample(residual, x, y, jet)
-    by_term = lambda fields: dict(zip(terms, scaled(fields), strict=True))
+    by_term = lambda fields: dict(zip(terms, _scaled(fields, ends, terms), strict=True))
     if not residual.form.is_mirrored:
         return Block(value, by_term(slopes), {})
     pairs = list(zip(slopes[: len(terms)], slopes[len(terms) :], strict=True))
@@ -103,7 +116,7 @@ def response(system: System, grid: Grid, change: Coeffs) -> list[Field]:
     """The Jacobian's product with a change of the coefficients."""
 
     def of(part: Block, place: Place) -> Any:
-        terms = list(part.slopes)
+        terms = tuple(part.slopes)
         jet = dict(zip(terms, derivatives(place, change, terms), strict=True))
         plain = sum(slope * jet[term] for term, slope in part.slopes.items())
         return sum((s * jet[term].conj() for term, s in part.mirrored.items()), plain)

@@ -4,12 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._checks import USE_X64, namespace, traced
-from .._compile import constant
+from .._checks import USE_X64, traced
 from .._kernels.interval import from_unit
 from .._kernels.transform import points
 from .._ladder import degree_of, resize
 from .accuracy import Estimate, jumps, tails, values
+from .arrays import frozen
 from .inverses import MOST_DENSE
 from .newton import MOST_STEPS, Attempt
 from .problem import SIDES, SINGULAR, Problem
@@ -17,7 +17,7 @@ from .problem import SIDES, SINGULAR, Problem
 # A problem is singular if rounding errors grow to this share of u, or by this factor.
 _LOST, _MOST_GAIN = 1e-3, 1e11
 # A degree is far too low if the tails hold this share of the coefficients' sum. And a
-# problem that magnifies errors by this factor may be singular, at a degree too low to tell.
+# problem that magnifies errors so many times may be singular, unseen at that degree.
 _UNRESOLVED, _SUSPECT = 0.2, 1e3
 
 
@@ -26,6 +26,11 @@ class Fault(NamedTuple):
 
     found: Any
     message: str
+
+
+def any_known(faults: list[Fault]) -> Fault | None:
+    """The first that has been found already, rather than at run time."""
+    return next((f for f in faults if not traced(f.found) and f.found), None)
 
 
 def fair_tolerance(eps: float) -> float:
@@ -45,17 +50,15 @@ def mistakes(problem: Problem, result: Attempt) -> list[Fault]:
         if problem.is_linear
         else "Check its data, or pass a guess= at which it is smooth."
     )
-    faults = [
-        Fault(
-            ~finite, f"{name}, or its slope in u, is not finite at some point. {remedy}"
-        )
-        for name, finite in zip(names, result.finite, strict=True)
-    ]
+    fault = "or its slope in u, is not finite at some point"
+    pairs = zip(names, result.finite, strict=True)
+    faults = [Fault(~finite, f"{name}, {fault}. {remedy}") for name, finite in pairs]
     is_regular = result.amplification < min(_LOST / problem.eps, _MOST_GAIN)
     message = (
-        f"{SINGULAR} That happens at a resonance, and where a condition is on the wrong "
-        "side, as for heat that flows backwards or for transport with its value given "
-        f"where it leaves. Change a condition or a coefficient.{_more_digits(problem)}"
+        f"{SINGULAR} That happens at a resonance, and where a condition is on the "
+        "wrong side, as for heat that flows backwards or for transport with its value "
+        "given where it leaves. Change a condition or a coefficient."
+        + _more_digits(problem)
     )
     is_final = result.progress.settled | problem.is_linear
     return [*faults, Fault(~is_regular & is_final, message)]
@@ -65,15 +68,15 @@ def stalls(problem: Problem, result: Attempt) -> list[Fault]:
     """The faults of the iterations."""
     progress = result.progress
     newton = (
-        f"Newton's iteration stalled: no step lowers the residual, or {MOST_STEPS} were "
-        "not enough. The equation may have no solution. If it has one, pass a closer "
-        "guess=, such as the solution for a milder parameter."
+        f"Newton's iteration stalled: no step lowers the residual, or {MOST_STEPS} "
+        "were not enough. The equation may have no solution, or be singular at the "
+        "start. Pass a closer guess=, such as the solution for a milder parameter."
     )
     krylov = (
-        "The linear iteration (GMRES) stalled. Either the problem is singular, or it is "
-        "too far from one with constant coefficients, through strong convection, short "
-        "waves or a high contrast. Outside a trace, a dense solve takes over at a "
-        f"degree= with at most {MOST_DENSE:,} coefficients."
+        "The linear iteration (GMRES) stalled. Either the problem is singular, or it "
+        "is too far from one with constant coefficients, through strong convection, "
+        "short waves or a high contrast. Outside a trace, a dense solve takes over at "
+        f"a degree= with at most {MOST_DENSE:,} coefficients."
     )
     is_stuck = ~progress.settled & (not problem.is_linear)
     return [Fault(is_stuck, newton), Fault(~(progress.solved & result.probed), krylov)]
@@ -81,7 +84,7 @@ def stalls(problem: Problem, result: Attempt) -> list[Fault]:
 
 def corners(problem: Problem, result: Attempt, rtol: float | None) -> list[Fault]:
     """The faults of conditions that make u jump."""
-    size = abs(constant(result.coeffs)).sum()
+    size = abs(frozen(result.coeffs)).sum()
     allowed = max(rtol or 0, fair_tolerance(problem.eps)) * size
     faults = []
     for (first, second), jump in jumps(problem, result.coeffs).items():
@@ -92,8 +95,8 @@ def corners(problem: Problem, result: Attempt, rtol: float | None) -> list[Fault
             )
             detail = f" ({x:g}, {y:g}), by {jump:.2g}"
         message = (
-            f"The {first} and {second} conditions disagree in their corner{detail}. So u "
-            "jumps there, and no series converges to it. Make them agree, as by a "
+            f"The {first} and {second} conditions disagree in their corner{detail}. "
+            "So u jumps there, and no series converges to it. Make them agree, as by a "
             "smooth ramp. Far from the corner the series is still of use."
         )
         faults.append(Fault((jump > allowed) & result.progress.settled, message))
@@ -102,7 +105,7 @@ def corners(problem: Problem, result: Attempt, rtol: float | None) -> list[Fault
 
 def coarseness(problem: Problem, result: Attempt) -> list[Fault]:
     """The faults of a degree that is plainly too low, which take no second solve."""
-    coeffs, gain = constant(result.coeffs), result.amplification
+    coeffs, gain = frozen(result.coeffs), result.amplification
     tail, size, degree = sum(tails(coeffs)), abs(coeffs).sum(), degree_of(coeffs)
     suspect = (
         f"The problem is singular, or so nearly that degree={degree} cannot tell. "
@@ -138,7 +141,8 @@ def shortfall(
 ) -> str:
     """The message for a solution that misses its tolerance, as `limit` stopped it."""
     start = f"The solution did not converge within {limit}"
-    if namespace(errors, fine.coeffs) is not np:
+    problem, coarse, fine = problem.still(), frozen(coarse), frozen(fine)
+    if traced(errors):
         return f"{start}. Raise it, or loosen rtol."
     relative = errors.error / errors.size
     start += (
