@@ -144,7 +144,8 @@ def compiled(
     def run(*args: Any) -> Any:
         kind = tuple((a.shape, getattr(a, "sharding", None)) for a in args)
         if (machine := code.get(kind)) is None:
-            lowered = jax.jit(user_function).lower(consts, floats, *args)
+            with jax.disable_jit(False):
+                lowered = jax.jit(user_function).lower(consts, floats, *args)
             machine = code[kind] = lowered.compile()
         return machine(consts, floats, *args)
 

@@ -11,6 +11,7 @@ from .._compile import constant, loop
 from .._ladder import glue
 from .arrays import frozen, length, nonzero
 from .derivatives import with_derivatives
+from .direction import is_ill_posed
 from .inverses import Inverse, Method, choose, fits_dense, invert, lifted, side_scales
 from .linear import TIGHT, amplification, divide, iterate
 from .problem import Problem
@@ -51,6 +52,7 @@ class Attempt(NamedTuple):
 
     progress: Progress
     finite: list[Bool[Array, ""]]  # For each block, at the start.
+    is_ill_posed: Bool[Array, ""]
     amplification: Float[Array, ""]
     probed: Bool[Array, ""]
 
@@ -160,7 +162,9 @@ def _linear(problem: Problem, degree: tuple[int, int], method: Method) -> Attemp
         coeffs=coeffs, steps=1, iterations=used, solved=solved, settled=solved
     )
     gain = amplification(system, grid, inverse, method)
-    return Attempt(progress, finite_blocks(system), *gain)
+    return Attempt(
+        progress, finite_blocks(system), is_ill_posed(problem, system[0]), *gain
+    )
 
 
 def _goes_on(now: Progress) -> Bool[Array, ""]:
@@ -181,7 +185,12 @@ def _nonlinear(
     inverse = invert(system, grid, method)
     coeffs = with_derivatives(problem, progress.coeffs, inverse)
     gain = amplification(system, grid, inverse, method)
-    return Attempt(progress._replace(coeffs=coeffs), finite_blocks(first), *gain)
+    return Attempt(
+        progress._replace(coeffs=coeffs),
+        finite_blocks(first),
+        is_ill_posed(problem, system[0]),
+        *gain,
+    )
 
 
 def attempt(problem: Problem, degree: tuple[int, int], start: Coeffs | None) -> Attempt:

@@ -133,7 +133,7 @@ def _finer(problem: Problem, coeffs: Coeffs, limit: Degree) -> Degree | None:
 
 
 def _is_enough(levels: list[_Level], eps: float, rtol: float | None) -> bool:
-    """Whether the last level meets the tolerance, or a higher degree is not worth it."""
+    """Whether the last level meets the tolerance, or more is not worth the cost."""
     now, fair = levels[-1], rtol or fair_tolerance(eps)
     truncation, rounding, size, _ = now.errors
     aim = rtol or max(_AIM, 16 * eps)

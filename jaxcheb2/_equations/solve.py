@@ -222,8 +222,8 @@ def solve(
         full_output: Return (series, report), even if the series did not converge.
 
     Raises:
-        ValueError: If the problem is singular, has the wrong number of conditions, or
-            is not finite.
+        ValueError: If the problem is singular, ill-posed or not finite, or has the
+            wrong number of conditions.
         ConvergenceError: If an iteration stalls, the conditions make u jump in a
             corner, or the degree is not enough. Outside a trace it has the best
             `series` and its `report`.
@@ -241,7 +241,8 @@ def solve(
     }
     start = _read_guess(guess, checked)
     sketch: Any = start((LEAST, LEAST))
-    problem = pose(equation, sides, ends_of(checked), np.iscomplexobj(sketch))
+    ends = ends_of(checked, default_float())
+    problem = pose(equation, sides, ends, np.iscomplexobj(sketch))
     if degree is None and in_trace(problem, sketch):
         raise ValueError(
             "Inside jit, grad or vmap the degree cannot depend on the data. Pass "

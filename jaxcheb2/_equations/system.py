@@ -74,7 +74,7 @@ def derivatives(place: Place, coeffs: Coeffs, terms: tuple[Term, ...]) -> list[F
 @glue("terms")
 def _scaled(fields: list[Field], ends: Any, terms: tuple[Term, ...]) -> list[Field]:
     """By the chain rule's factor for each term."""
-    width, height = half_width(ends)
+    width, height = half_width(ends.astype(float) if namespace(ends) is np else ends)
     pairs = zip(fields, terms, strict=True)
     return [field * (1 / (width**i * height**j)) for field, (i, j) in pairs]
 

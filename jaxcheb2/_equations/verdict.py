@@ -54,14 +54,21 @@ def mistakes(problem: Problem, result: Attempt) -> list[Fault]:
     pairs = zip(names, result.finite, strict=True)
     faults = [Fault(~finite, f"{name}, {fault}. {remedy}") for name, finite in pairs]
     is_regular = result.amplification < min(_LOST / problem.eps, _MOST_GAIN)
-    message = (
-        f"{SINGULAR} That happens at a resonance, and where a condition is on the "
-        "wrong side, as for heat that flows backwards or for transport with its value "
-        "given where it leaves. Change a condition or a coefficient."
-        + _more_digits(problem)
+    ill_posed = (
+        "The problem is ill-posed, and so singular to any precision. Its conditions "
+        "are on the wrong sides: heat needs its start, transport its value where it "
+        "enters, and an equation like Laplace's a condition on every side."
+    )
+    singular = (
+        f"{SINGULAR} That happens at a resonance, and where the conditions do not fix "
+        f"u. Change a condition or a coefficient.{_more_digits(problem)}"
     )
     is_final = result.progress.settled | problem.is_linear
-    return [*faults, Fault(~is_regular & is_final, message)]
+    return [
+        *faults,
+        Fault(result.is_ill_posed & is_final, ill_posed),
+        Fault(~is_regular & is_final, singular),
+    ]
 
 
 def stalls(problem: Problem, result: Attempt) -> list[Fault]:

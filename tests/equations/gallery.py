@@ -160,6 +160,9 @@ RARER = {
     ),
     "x as time": made(lambda x, y, u: u.x - (2 + sin(y)) * u.yy, hill, right=None),
     "time from the top": made(lambda x, y, u: u.y + u.xx, hill, bottom=None),
+    "transport leftwards, on a descending interval": made(
+        lambda x, y, u: u.y - u.x, bumps, ((1, -1), (0, 1)), top=None, right=None
+    ),
     "six periods of a wave": COMMON["a wave"]._replace(domain=((0, np.pi), (0, 20))),
     "a variable wave speed": made(
         lambda x, y, u: u.yy - (2 + x) * u.xx,

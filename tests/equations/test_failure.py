@@ -29,15 +29,6 @@ SINGULAR = {
         {},
     ),
     "a wave held at both times": (lambda x, y, u: u.yy - u.xx + 1, {}),
-    "heat backwards": (lambda x, y, u: u.y + u.xx, {"bottom": arch, "top": None}),
-    "Laplace's from one side": (
-        laplacian,
-        {"bottom": lambda x, y, u: (arch(x, y, u), u.y), "top": None},
-    ),
-    "transport from where it leaves": (
-        lambda x, y, u: u.y - u.x,
-        {"bottom": arch, "top": None, "right": None},
-    ),
     "one condition twice": (
         lambda x, y, u: u.yy - u.xx,
         {"bottom": lambda x, y, u: (u.value, 2 * u.value), "top": None},
@@ -51,6 +42,31 @@ def test_a_singular_problem_has_no_best_series(name, degree, dtype):
     equation, sides = SINGULAR[name]
     with pytest.raises(ValueError, match="problem is singular"):
         jc.solve(equation, UNIT, **sides, degree=degree, full_output=True)
+
+
+ILL_POSED = {
+    "heat backwards": (lambda x, y, u: u.y + u.xx, {"bottom": arch, "top": None}),
+    "Laplace's from one side": (
+        laplacian,
+        {"bottom": lambda x, y, u: (arch(x, y, u), u.y), "top": None},
+    ),
+    "transport from where it leaves": (
+        lambda x, y, u: u.y - u.x,
+        {"bottom": arch, "top": None, "right": None},
+    ),
+    "heat backwards along x": (lambda x, y, u: u.x - (2 + y) * u.yy, {"left": None}),
+    "transport from the wrong time": (
+        lambda x, y, u: u.y + u.x,
+        {"bottom": None, "right": None},
+    ),
+}
+
+
+@pytest.mark.parametrize("name", ILL_POSED)
+def test_conditions_on_the_wrong_sides_show_at_any_degree(name):
+    equation, sides = ILL_POSED[name]
+    with pytest.raises(ValueError, match="ill-posed"):
+        jc.solve(equation, UNIT, **sides, degree=8)
 
 
 def test_a_resonance_that_the_degree_blurs():
