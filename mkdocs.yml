@@ -4,6 +4,7 @@ nav:
   - Guide: index.md
   - Piecewise series: piecewise.md
   - Surrogates: surrogates.md
+  - Equations: equations.md
   - API reference: api.md
   - jit, grad and vmap: transformations.md
   - Other JAX libraries: ecosystem.md

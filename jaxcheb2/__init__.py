@@ -1,17 +1,18 @@
 """Functions of two variables as Chebyshev series, in JAX."""
 
 from . import plot
+from ._adaptive import Report
 from ._approximate import approximate
 from ._checks import ConvergenceError
 from ._compose import compose
 from ._equations import Jet, SolveReport, solve
 from ._files import load, save
-from ._fitting import fit, fit_grid, lagrange
+from ._fitting import FitReport, fit, fit_grid, lagrange
 from ._interpolate import from_values, interpolate, nodes
-from ._piecewise import Piecewise, piecewise
+from ._piecewise import Piecewise, PiecewiseReport, piecewise
 from ._sampling import blackbox
-from ._series.cheb1 import Cheb1
-from ._series.cheb2 import Cheb2
+from ._series.cheb1 import Cheb1, Extremum1
+from ._series.cheb2 import Cheb2, Extremum
 from ._series.fields import common_zeros, curl, divergence, stack
 from ._theory import (
     alias,
@@ -26,8 +27,13 @@ __all__ = [
     "Cheb1",
     "Cheb2",
     "ConvergenceError",
+    "Extremum",
+    "Extremum1",
+    "FitReport",
     "Jet",
     "Piecewise",
+    "PiecewiseReport",
+    "Report",
     "SolveReport",
     "alias",
     "approximate",

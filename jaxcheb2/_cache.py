@@ -143,11 +143,11 @@ def compiled(
 
     def run(*args: Any) -> Any:
         kind = tuple((a.shape, getattr(a, "sharding", None)) for a in args)
-        if (machine := code.get(kind)) is None:
-            with jax.disable_jit(False):
+        with jax.disable_jit(False):  # Otherwise JAX refuses to run machine code.
+            if (machine := code.get(kind)) is None:
                 lowered = jax.jit(user_function).lower(consts, floats, *args)
-            machine = code[kind] = lowered.compile()
-        return machine(consts, floats, *args)
+                machine = code[kind] = lowered.compile()
+            return machine(consts, floats, *args)
 
     return run
 

@@ -46,6 +46,15 @@ def constant(tree: T) -> T:
     return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if traced(a) else a, tree)
 
 
+def captured(closed: Any) -> list[Any]:
+    """The arrays that a traced function closes over.
+
+    Tracers are copied: JAX 0.10 fails an assertion if one that `vmap` made of a NumPy
+    array goes straight into a `custom_jvp`.
+    """
+    return [c.copy() if traced(c) else c for c in closed.consts]
+
+
 @jax.custom_jvp
 def if_differentiated(moving: T, plain: T) -> T:
     """Two forms of one value. The dearer is computed only if it is differentiated."""
@@ -62,10 +71,13 @@ def branch(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) 
     return if_true() if condition else if_false()
 
 
-def loop(condition: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
+def loop(
+    condition: Callable[[T], Any], step: Callable[[T], T], state: T, *company: Any
+) -> T:
     """A while loop: inside a trace JAX's, and outside Python's, whose steps are
-    kernels that were each compiled for their own shapes."""
-    if in_trace(state):
+    kernels that were each compiled for their own shapes. `company` is what else the
+    steps depend on."""
+    if in_trace(state, company):
         return jax.lax.while_loop(condition, step, state)
     while condition(state):
         state = step(state)

@@ -56,7 +56,6 @@ def test_docstring(name, tmp_path, monkeypatch):
 
 
 def test_the_reference_lists_every_public_name():
-    listed = re.findall(
-        r"::: jaxcheb2\.(\w+)\n", (ROOT / "docs/api.md").read_text("utf-8")
-    )
-    assert sorted(listed) == sorted(jc.__all__)
+    page = (ROOT / "docs/api.md").read_text("utf-8")
+    for pattern in r"::: jaxcheb2\.(\w+)\n", r"\n\| `(\w+)` \| \S":
+        assert sorted(re.findall(pattern, page)) == sorted(jc.__all__)

@@ -203,6 +203,18 @@ def test_patches_that_were_released_still_open():
     close(s.resample(f)(np.array([0.2999, 0.3001]), 0.0), [0, 2], 1e-4 / 2**-52)
 
 
+def test_reports_that_were_released_still_open():
+    kept = pickle.loads((DATA / "reports.pickle").read_bytes())
+    # Each fit is of a constant, to the values 1, 2, 3 and 4, but for one outlier.
+    for name in "plain", "robust":
+        assert isinstance(kept[name], jc.FitReport)
+        close(kept[name].noise, np.sqrt(5 / 3), 8)
+        close(kept[name].stderr(0.5, 0.5), np.sqrt(5 / 12), 8)
+    assert kept["robust"].outliers.tolist() == [False] * 4 + [True]
+    assert isinstance(kept["solve"], jc.SolveReport)
+    assert (kept["solve"].degree, kept["solve"].steps) == ((8, 8), 1)
+
+
 @pytest.mark.slow
 def test_deep_patches_open_in_single_precision(path):
     f = lambda x, y: np.sqrt(x) + np.sqrt(abs(y - 0.3))

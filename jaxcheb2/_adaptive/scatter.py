@@ -12,8 +12,8 @@ from jaxtyping import Array, Float
 
 from .._checks import namespace
 from .._inputs import default_float
-from .._kernels.evaluation import EVALUATION
 from .._kernels.interval import from_unit
+from .._kernels.primitive import EVALUATION
 from .._sampling import TILE, Program
 
 # Irregular, so that none of them is on a jump.

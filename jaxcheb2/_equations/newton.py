@@ -180,7 +180,7 @@ def _nonlinear(
     first = linearise(still, grid, start)
     start = namespace(first).asarray(start, first[0].value.dtype)
     step = functools.partial(_newton_step, still, grid, method)
-    progress = loop(_goes_on, step, _begin(start))
+    progress = loop(_goes_on, step, _begin(start), still)
     system = linearise(still, grid, progress.coeffs)
     inverse = invert(system, grid, method)
     coeffs = with_derivatives(problem, progress.coeffs, inverse)
@@ -198,7 +198,8 @@ def attempt(problem: Problem, degree: tuple[int, int], start: Coeffs | None) -> 
     method: Any = choose(problem, degree)
     run = _linear if problem.is_linear else functools.partial(_nonlinear, start=start)
     result = run(problem, degree, method)
-    if in_trace(result.probed) or method.kind == "dense" or not fits_dense(degree):
+    flags = result.progress.solved, result.probed, result.finite
+    if in_trace(flags) or method.kind == "dense" or not fits_dense(degree):
         return result
     if (result.progress.solved and result.probed) or not all(result.finite):
         return result

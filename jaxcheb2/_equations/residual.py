@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Inexact
 
 from .._cache import compiled
 from .._checks import in_trace, traced
+from .._compile import captured
 from .._inputs import default_float
 from .._ladder import in_rows
 from .dependence import HIDDEN, Labels, dependence
@@ -132,7 +133,7 @@ def _with_slopes(closed: Any, index: int, labels: Labels, dtype: np.dtype) -> Re
     is_uniform = is_linear and "place" not in slopes
     known = "traced" not in slopes
     form = Form(whole.jaxpr, dtype, terms, is_linear, is_uniform, is_mirrored, known)
-    return Residual(list(whole.consts), form)
+    return Residual(captured(whole), form)
 
 
 def read(f: Any, name: str, dtype: np.dtype) -> list[Residual]:

@@ -10,10 +10,12 @@ not grow with the degree.
 
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from .._checks import in_trace, namespace
+from .._checks import in_trace, namespace, traced
 from .._kernels.interval import from_unit, half_width
 from .._ladder import glue
 from .axis import Axis, Table, set_up
@@ -104,7 +106,9 @@ def block(residual: Residual, place: Place, ends: Any, coeffs: Coeffs | None) ->
 def linearise(problem: Problem, grid: Grid, coeffs: Coeffs | None) -> System:
     """Every block, likewise."""
     pairs = zip(problem.residuals, grid.places, strict=True)
-    return tuple(block(*pair, problem.ends, coeffs) for pair in pairs)
+    system = tuple(block(*pair, problem.ends, coeffs) for pair in pairs)
+    # Under `vmap` without `jit`, only some of the blocks may be traced.
+    return jax.tree.map(jnp.asarray, system) if traced(system) else system
 
 
 def values_of(system: System) -> list[Field]:

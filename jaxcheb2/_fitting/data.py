@@ -33,9 +33,9 @@ class Data(NamedTuple):
     def groups(self) -> list[list[int]]:
         """The outputs that share a mask, and so can share a fit."""
         alike: dict[bytes, list[int]] = {}
-        for output in range(len(self.samples.z)):
-            key = b"" if self.masks is None else self.masks[output].tobytes()
-            alike.setdefault(key, []).append(output)
+        assert self.masks is not None
+        for output, mask in enumerate(self.masks):
+            alike.setdefault(mask.tobytes(), []).append(output)
         return list(alike.values())
 
     def part(self, z: Any, mask: Any) -> "Data":

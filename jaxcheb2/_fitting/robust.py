@@ -11,7 +11,6 @@ import functools
 import math
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -150,7 +149,7 @@ def _outliers(
     goes_on = lambda state: state.settled < _LAST_STEP
     with np.errstate(over="ignore"):
         start = _start(data.z[0], weights)
-        found = (loop if xp is np else jax.lax.while_loop)(goes_on, step, start)
+        found = loop(goes_on, step, start, method, data, ends)
     outliers = live & (found.trust == 0)
     warn_if(
         5 * outliers.sum() > live.sum(),

@@ -13,6 +13,9 @@ from jaxtyping import Array
 from .._compile import promoting
 from .sharding import automatically, unmarked
 
+# The primitives that evaluate one series, and patches.
+EVALUATION, PATCH_EVALUATION = "chebyshev_evaluate", "patch_values"
+
 
 class Rules(NamedTuple):
     """What JAX must know of a primitive."""

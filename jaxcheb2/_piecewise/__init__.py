@@ -5,7 +5,7 @@ made, read `grids`, `examine`, `cuts`, `mesh`, `refine` and `construct`. The res
 for what a patch's own samples can miss, or cannot cure.
 """
 
-from .construct import piecewise
+from .construct import PiecewiseReport, piecewise
 from .series import Piecewise
 
-__all__ = ["Piecewise", "piecewise"]
+__all__ = ["Piecewise", "PiecewiseReport", "piecewise"]

@@ -14,11 +14,11 @@ from jax.interpreters import ad
 from jaxtyping import Array, Float, Int
 
 from .._compile import promoting
-from .._kernels.primitive import Rules, define, to_front
+from .._kernels.primitive import PATCH_EVALUATION, Rules, define, to_front
 from .._kernels.sharding import varying_alike
 from .kernel import Form, Frames, evaluate, moments
 
-_values_p = Primitive("patch_values")
+_values_p = Primitive(PATCH_EVALUATION)
 _moments_p = Primitive("patch_moments")
 
 

@@ -13,11 +13,12 @@ from jax.extend.core import jaxprs_in_params
 from jaxtyping import Array, Float, Inexact
 
 from .._cache import compiled
+from .._compile import captured
 from .._inputs import as_floating, default_float
-from .._kernels.evaluation import EVALUATION
+from .._kernels.primitive import EVALUATION, PATCH_EVALUATION
 
 _OPERATORS = {"add", "sub", "neg", "mul", "div", "pow", "integer_pow", "abs"}
-_SERIES = EVALUATION, "patch_values"  # The primitives that evaluate one.
+_SERIES = EVALUATION, PATCH_EVALUATION
 
 
 def _equations(jaxpr: Any, seen: set[int]) -> Iterator[Any]:
@@ -47,7 +48,7 @@ class Program:
         closed = jax.make_jaxpr(floating)(scalar, scalar)
         like: Any = closed.out_avals[0]
         self.jaxpr = closed.jaxpr
-        self.consts: list[Any] = list(closed.consts)
+        self.consts: list[Any] = captured(closed)
         self.shape: tuple[int, ...] = like.shape
         self.dtype: np.dtype = like.dtype
 

@@ -122,3 +122,34 @@ def test_gradients_in_a_series_and_a_network():
     values = np.array([energy(moved(k * h))[0] for k in (-2, -1, 1, 2)])
     assert all(abs(g).max() > 0 for g in jax.tree.leaves(slope))
     close(np.array([1, -8, 8, -1]) @ values / (12 * h), squares, 100 / h, scale=1)
+
+
+def test_vmap_without_jit_where_only_a_side_is_mapped(single):
+    def middle(t):
+        side = lambda x, y, u: u.value - t * x
+        return jc.solve(lambda x, y, u: u.xx + u.yy + y * u.y, boundary=side, degree=6)
+
+    close(jax.vmap(middle)(jnp.array([1.0, 2]))(0.5, 0.3), [0.5, 1], 8)
+
+
+def test_rows_of_a_numpy_array_can_be_mapped_inside_jit():
+    rows = np.array([[1.0, 0], [2, 0]])
+    side = lambda t: lambda x, y, u: u.value - t[0] * x
+    equation = lambda x, y, u: u.xx + u.yy + y * u.y
+    for make in (
+        lambda t: jc.solve(equation, boundary=side(t), degree=6),
+        lambda t: jc.approximate(lambda x, y: t[0] * x, pad_to=8),
+    ):
+        close(jax.jit(lambda f=make: jax.vmap(f)(rows))()(0.5, 0.3), [0.5, 1], 8)
+
+
+def test_debugging_modes():
+    def middle(a):
+        side = lambda x, y, u: u.value - a * x
+        equation = lambda x, y, u: u.xx + u.yy + u.value**3 - (a * x) ** 3
+        return jc.solve(equation, boundary=side, degree=6)(0.5, 0.3)
+
+    with jax.debug_nans(True), jax.numpy_dtype_promotion("strict"):
+        close(jax.jit(jax.grad(middle))(2.0), 0.5, 20)
+    with jax.disable_jit():
+        close(middle(2.0), 1, 20)

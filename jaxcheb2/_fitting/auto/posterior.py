@@ -31,7 +31,8 @@ class Posterior:
         variances: Float[np.ndarray, " c"],
     ) -> None:
         points, self.terms = sums.points, terms
-        self._rows = points.count - 1
+        # Each term that has no prior takes a degree of freedom, as the constant does.
+        self._rows = max(points.count - max(np.isinf(variances).sum(), 1), 1)
         self.basis, (matrix, descent) = basis, basis.equations(sums, terms)
         base = resize(sums.base, (*np.max(terms, 1),))[:, *terms].T
         self._damping = _DAMPING * points.count
@@ -52,9 +53,7 @@ class Posterior:
     @classmethod
     def unpenalised(cls, sums: Sums, terms: Terms) -> "Posterior":
         """Plain least squares on those terms."""
-        fit = cls(sums, Basis(), terms, np.full(len(terms[0]), np.inf))
-        fit._rows = max(sums.points.count - len(terms[0]), 1)
-        return fit
+        return cls(sums, Basis(), terms, np.full(len(terms[0]), np.inf))
 
     @property
     def condition(self) -> float:

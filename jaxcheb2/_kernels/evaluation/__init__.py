@@ -1,5 +1,5 @@
 """Evaluation at arbitrary points, and its transpose."""
 
-from .primitives import EVALUATION, Mode, evaluate, moments
+from .primitives import Mode, evaluate, moments
 
-__all__ = ["EVALUATION", "Mode", "evaluate", "moments"]
+__all__ = ["Mode", "evaluate", "moments"]

@@ -24,12 +24,10 @@ from jaxtyping import Array, Float, Inexact
 
 from ..._compile import promoting
 from ..calculus import derivative
-from ..primitive import Rules, define, to_front, with_rank
+from ..primitive import EVALUATION, Rules, define, to_front, with_rank
 from ..sharding import varying_alike
 from . import broadcast
 from .mode import Mode, defined, moving
-
-EVALUATION = "chebyshev_evaluate"
 
 _evaluate_p = Primitive(EVALUATION)
 _moments_p = Primitive("chebyshev_moments")
