@@ -50,11 +50,17 @@ def choose(problem: Problem, degree: tuple[int, int]) -> Method | None:
         return Method("modes", is_exact, edges)
     # A wave at another speed is far from the true one, unlike heat at another rate.
     is_close = is_exact or len(edges) < 4
-    if any(has_modes) and (is_close or not fits_dense(degree)):
+    is_held = all(t in form.terms for t in _highest(problem) if any(t))
+    if any(has_modes) and is_held and (is_close or not fits_dense(degree)):
         across, along = degree if has_modes[0] else degree[::-1]
         if (across + 1) * (along + 1) ** 2 <= MOST_IN_LINES:
             return Method("lines", is_exact, edges)
     return Method("dense", False, edges) if fits_dense(degree) else None
+
+
+def _highest(problem: Problem) -> tuple[Term, Term]:
+    """The pure derivatives of each axis's order. `u.xy` can stand in for one."""
+    return (len(problem.edges(0)), 0), (0, len(problem.edges(1)))
 
 
 def _is_separable(term: Term, has_modes: list[bool]) -> bool:

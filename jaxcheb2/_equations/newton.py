@@ -32,6 +32,8 @@ _POLISHED = 512
 # A step is halved until the residual falls by this share of what it should (Armijo's
 # rule), but to no less than this.
 _DESCENT, _SHORTEST = 1e-4, 2**-16
+# Small steps that shrink by less than this factor have met the rounding error.
+_NO_GAIN = 0.7
 
 
 class Progress(NamedTuple):
@@ -78,11 +80,8 @@ def _newton_step(
     problem: Problem, grid: Grid, method: Method, now: Progress
 ) -> Progress:
     eps, system = problem.eps, linearise(problem, grid, now.coeffs)
-    xp, inverse, size = (
-        namespace(system),
-        invert(system, grid, method),
-        length(now.coeffs),
-    )
+    xp, size = namespace(system), length(now.coeffs)
+    inverse = invert(system, grid, method)
     pull = inverse(grid, values_of(system))
     found = iterate(system, grid, inverse, -pull, eps**0.4, eps * size)
     stride = length(found.solution)
@@ -100,9 +99,8 @@ def _newton_step(
     # A solution of zero is never reached to a relative tolerance.
     coeffs = xp.where(length(coeffs) < 100 * eps * size, 0, coeffs)
     rate = xp.where(now.stride == 0, 1, xp.minimum(stride / nonzero(now.stride), 1))
-    settled = is_close & (
-        (rate * stride <= eps * size) | ((rate > 0.7) & (now.steps > 0))
-    )
+    is_noise = (rate > _NO_GAIN) & (now.steps > 0)
+    settled = is_close & ((rate * stride <= eps * size) | is_noise)
     return Progress(
         coeffs,
         now.steps + 1,
@@ -117,11 +115,8 @@ def _newton_step(
 
 def _begin(coeffs: Coeffs) -> Progress:
     xp = namespace(coeffs)
-    none, zero, yes = (
-        xp.zeros((), int),
-        xp.zeros((), coeffs.real.dtype),
-        xp.asarray(True),
-    )
+    none, zero = xp.zeros((), int), xp.zeros((), coeffs.real.dtype)
+    yes = xp.asarray(True)
     return Progress(coeffs, none, none, zero, zero, yes, yes, ~yes)
 
 
@@ -184,13 +179,13 @@ def _nonlinear(
     system = linearise(still, grid, progress.coeffs)
     inverse = invert(system, grid, method)
     coeffs = with_derivatives(problem, progress.coeffs, inverse)
-    gain = amplification(system, grid, inverse, method)
-    return Attempt(
-        progress._replace(coeffs=coeffs),
-        finite_blocks(first),
-        is_ill_posed(problem, system[0]),
-        *gain,
-    )
+    gain, probed = amplification(system, grid, inverse, method)
+    # Beside a large constant in u, steps that only wander are small too.
+    rounding = 8 * problem.eps * length(progress.coeffs) * (8 + gain)
+    settled = progress.settled & ~(progress.slack > rounding)
+    progress = progress._replace(coeffs=coeffs, settled=settled)
+    is_wrong_way = is_ill_posed(problem, system[0])
+    return Attempt(progress, finite_blocks(first), is_wrong_way, gain, probed)
 
 
 def attempt(problem: Problem, degree: tuple[int, int], start: Coeffs | None) -> Attempt:

@@ -141,19 +141,18 @@ def _is_enough(levels: list[_Level], eps: float, rtol: float | None) -> bool:
         return True
     if truncation <= rounding:
         return bool(now.share <= fair or rounding > fair * size / 2)
-    if len(levels) < 2 or min(level.share for level in levels[-2:]) > fair:
+    if len(levels) < 2 or now.share > fair:
         return False
     degrees = [np.array(degree_of(level.fine.coeffs)) for level in levels[-2:]]
     is_slow = now.share * max(degrees[1] / degrees[0]) ** _SLOW > levels[-2].share
     return is_slow and (max(degrees[1]) >= _AMPLE or now.share <= _NEAR * aim)
 
 
-def _best(
-    problem: Problem, levels: list[_Level], limit: Degree, rtol: float | None
+def _judged(
+    problem: Problem, level: _Level, limit: Degree, rtol: float | None
 ) -> Outcome:
-    """The better of the last two levels, with its verdict."""
-    level = min(levels[-2:], key=lambda level: level.share)
-    pairs = zip(degree_of(levels[-1].fine.coeffs), limit, strict=True)
+    """The last level, with its verdict."""
+    pairs = zip(degree_of(level.fine.coeffs), limit, strict=True)
     is_capped = any(k == most for k, most in pairs)
     name = f"max_degree={limit}" if is_capped else "the limits of size and precision"
     is_short = not level.share <= (rtol or fair_tolerance(problem.eps))
@@ -194,4 +193,4 @@ def adaptively(
         if not finer and not levels:  # Only this degree could be solved.
             return at_degree(problem, degree, guess, fair, True)
         degree, coarse = finer, fine
-    return _best(problem, levels, limit, rtol)
+    return _judged(problem, levels[-1], limit, rtol)

@@ -14,6 +14,8 @@ from .inverses import MOST_DENSE
 from .newton import MOST_STEPS, Attempt
 from .problem import SIDES, SINGULAR, Problem
 
+# The relative error that passes by default, in double precision.
+_FAIR = 1e-8
 # A problem is singular if rounding errors grow to this share of u, or by this factor.
 _LOST, _MOST_GAIN = 1e-3, 1e11
 # A degree is far too low if the tails hold this share of the coefficients' sum. And a
@@ -35,7 +37,7 @@ def any_known(faults: list[Fault]) -> Fault | None:
 
 def fair_tolerance(eps: float) -> float:
     """The relative error that is accepted by default, where convergence is slow."""
-    return max(1e-8, 8192 * eps)
+    return max(_FAIR, 8192 * eps)
 
 
 def _more_digits(problem: Problem) -> str:
@@ -77,7 +79,8 @@ def stalls(problem: Problem, result: Attempt) -> list[Fault]:
     newton = (
         f"Newton's iteration stalled: no step lowers the residual, or {MOST_STEPS} "
         "were not enough. The equation may have no solution, or be singular at the "
-        "start. Pass a closer guess=, such as the solution for a milder parameter."
+        "start. Pass a closer guess=, such as the solution for a milder parameter; "
+        "for a sharp front, a high degree= too."
     )
     krylov = (
         "The linear iteration (GMRES) stalled. Either the problem is singular, or it "
@@ -92,7 +95,7 @@ def stalls(problem: Problem, result: Attempt) -> list[Fault]:
 def corners(problem: Problem, result: Attempt, rtol: float | None) -> list[Fault]:
     """The faults of conditions that make u jump."""
     size = abs(frozen(result.coeffs)).sum()
-    allowed = max(rtol or 0, fair_tolerance(problem.eps)) * size
+    allowed = max(rtol or 0, _FAIR, 512 * problem.eps) * size
     faults = []
     for (first, second), jump in jumps(problem, result.coeffs).items():
         detail = ""
@@ -135,7 +138,8 @@ def _worst_place(problem: Problem, coarse: Attempt, fine: Attempt) -> str:
     unit = np.array([points(n)[i] for n, i in zip(degree, index, strict=True)])
     if abs(unit).min() < 0.98:
         x, y = from_unit(unit, np.asarray(problem.ends))
-        return f"near ({x:.3g}, {y:.3g}). Look for a kink, a jump or a thin layer there"
+        advice = "Look for a kink or a jump there, or allow a higher degree"
+        return f"near ({x:.3g}, {y:.3g}). {advice}"
     x, y = from_unit(np.sign(unit), np.asarray(problem.ends))
     return (
         f"in the corner ({x:g}, {y:g}), where the conditions may disagree with each "

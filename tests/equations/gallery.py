@@ -170,6 +170,9 @@ RARER = {
         bottom=lambda x, y, u: jnp.stack([u.value, u.y]),
         top=None,
     ),
+    "time in a mixed derivative only": made(
+        lambda x, y, u: u.xx + u.xy - u.value, hill, top=None
+    ),
     "Goursat's": made(lambda x, y, u: u.xy - u.value, hill, top=None, right=None),
     "y as a parameter": made(
         lambda x, y, u: u.xx - (2 + y) * u.value, hill, top=None, bottom=None

@@ -90,6 +90,13 @@ def test_bratu_beyond_its_fold(degree, dtype):
     assert (info.value.report.converged, info.value.report.error) == (False, np.inf)
 
 
+def test_a_large_offset_hides_no_stall(single):
+    equation = lambda x, y, u: u.xx + u.yy + 6.9 * exp(u.value - 3000)
+    side = lambda x, y, u: u.value - 3000
+    with pytest.raises(jc.ConvergenceError, match="Newton's iteration stalled"):
+        jc.solve(equation, UNIT, boundary=side, degree=16)
+
+
 @pytest.mark.parametrize("degree", [None, 32])
 def test_a_jump_in_a_corner(degree, dtype):
     lid = {"top": lambda x, y, u: u.value - 1, "degree": degree}
