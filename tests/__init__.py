@@ -1,0 +1,1 @@
+from . import environment  # noqa: F401 (before anything imports JAX)

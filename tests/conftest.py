@@ -17,16 +17,24 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow, HealthCheck.function_scoped_fixture],
 )
 settings.load_profile("seeded")
+gc.set_threshold(100_000, 50, 50)
 
 
-@pytest.fixture(scope="session", autouse=True)
-def shared_code(tmp_path_factory, worker_id):
-    """Let this run's workers share what they compile."""
-    base = tmp_path_factory.getbasetemp()
-    folder = (base if worker_id == "master" else base.parent) / "compiled"
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
-    gc.freeze()  # Collections then skip all that the imports made.
+def pytest_collection_modifyitems(items):
+    """Put the tests in float32 first. Each worker takes one stretch of the list, and so
+    traces only the code of its own files and precision."""
+
+    def is_single(item):
+        parameters = getattr(getattr(item, "callspec", None), "params", {})
+        return parameters.get("dtype") == "float32" or "single" in item.fixturenames
+
+    items.sort(key=is_single, reverse=True)
+
+
+def pytest_runtest_teardown():
+    """Spare Python's collector the traces that JAX keeps, as they only grow."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(params=["float64", "float32"])

@@ -1,4 +1,10 @@
 import contextlib
+import os
+import re
+import signal
+import subprocess
+import sys
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -83,6 +89,30 @@ def compilations():
         jax.monitoring.unregister_event_duration_listener(listen)
 
 
+def run_python(*arguments, limit=120, env=None):
+    """The output of a new Python, which must end, and end well, within `limit` seconds.
+
+    That is how a hang is tested. Whatever the process has started is killed with it.
+    """
+    process = subprocess.Popen(
+        [sys.executable, *map(str, arguments)],
+        cwd=Path(__file__).parents[1],
+        env=os.environ | (env or {}),
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+    )
+    try:
+        output, errors = process.communicate(timeout=limit)
+    finally:
+        with contextlib.suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
+        process.communicate()
+    assert process.returncode == 0, errors
+    return output
+
+
 class Counted:
     """f, with a list of the points that it was called at."""
 
@@ -92,3 +122,9 @@ class Counted:
     def __call__(self, x, y):
         self.points.append((x, y))
         return self.f(x, y)
+
+
+def batched_lapack_calls(lowered):
+    """The LAPACK routines that a lowered program calls on several matrices at once."""
+    calls = re.findall(r"custom_call @(lapack_\w+)(.*)", lowered.as_text())
+    return [name for name, rest in calls if 'num_batch_dims = "0"' not in rest]
