@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxcheb2 as jc
-from tests.helpers import SKEW, close, random_series, scatter
+from tests.helpers import SKEW, batched_lapack_calls, close, random_series, scatter
 
 BASE, CHANGE = (np.asarray(random_series(seed, (3, 2)).coeffs) for seed in (0, 1))
 X, Y = scatter(SKEW, 30)
@@ -155,7 +155,10 @@ def test_jit_vmap_jvp_and_grad(name):
         return value, forward, reverse, weights @ forward
 
     h = 1e-3
-    results = jax.jit(jax.vmap(derivatives))(0.7 + h * np.arange(-2, 3))
+    t = 0.7 + h * np.arange(-2, 3)
+    lowered = jax.jit(jax.vmap(derivatives)).lower(t)
+    assert batched_lapack_calls(lowered) == []
+    results = lowered.compile()(t)
     values, forward, reverse, expected = map(np.asarray, results)
     slope, scale = np.array([1, -8, 0, 8, -1]) @ values / (12 * h), np.abs(values).max()
     # A difference quotient loses a factor 1/h to rounding, and about as much to h⁴.

@@ -1,18 +1,17 @@
 """The few operations that NumPy and JAX spell differently, and some guarded ones."""
 
 import contextlib
-import warnings
 from collections.abc import Iterator
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import jax.scipy.linalg
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
 from .._checks import namespace, traced
 from .._compile import constant, fetch
+from .._kernels import lapack
 
 T = TypeVar("T")
 
@@ -70,17 +69,14 @@ def for_any(flag: Any) -> Any:
 def inverted(matrices: Inexact[Array, "batch k k"]) -> Any:
     """The inverses, which are not finite if one is singular."""
     if traced(matrices):
-        # In turn: two batched factorisations at once can deadlock XLA's CPU threads.
-        return jax.vmap(jax.custom_batching.sequential_vmap(jnp.linalg.inv))(matrices)
+        return jax.vmap(lapack.inv)(matrices)
     try:
         return np.linalg.inv(matrices)
     except np.linalg.LinAlgError:
         return matrices * np.nan
 
 
-def _linalg(*arrays: Any) -> Any:
-    if namespace(arrays) is jnp:
-        return jax.scipy.linalg
+def _scipy_linalg() -> Any:
     import scipy.linalg  # noqa: PLC0415 (slow to import)
 
     return scipy.linalg
@@ -88,15 +84,22 @@ def _linalg(*arrays: Any) -> Any:
 
 def lu_factor(matrix: Inexact[Array, "k k"]) -> Any:
     """The factors, with no word if the matrix is singular."""
-    with warnings.catch_warnings(action="ignore"):
-        return _linalg(matrix).lu_factor(matrix, check_finite=False)
+    if namespace(matrix) is jnp:
+        return lapack.lu_factor(matrix)
+    # SciPy's `lu_factor` would warn, and Python can silence that only for all threads.
+    factors, pivots, _ = _scipy_linalg().get_lapack_funcs("getrf", [matrix])(matrix)
+    return factors, pivots
 
 
 def lu_solve(factors: Any, b: Inexact[Array, " k"]) -> Inexact[Array, " k"]:
     """The solution, from those factors."""
-    return _linalg(factors, b).lu_solve(factors, b, check_finite=False)
+    if namespace(factors, b) is jnp:
+        return lapack.lu_solve(factors, b)
+    return _scipy_linalg().lu_solve(factors, b, check_finite=False)
 
 
 def back_substitute(upper: Float[Array, "k k"], b: Float[Array, " k"]) -> Array:
     """The solution of a triangular system."""
-    return _linalg(upper, b).solve_triangular(upper, b, check_finite=False)
+    if namespace(upper, b) is jnp:
+        return lapack.solve_triangular(upper, b)
+    return _scipy_linalg().solve_triangular(upper, b, check_finite=False)

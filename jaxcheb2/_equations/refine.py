@@ -4,11 +4,10 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._checks import namespace, traced
+from .._checks import namespace
 from .._ladder import degree_of, resize
 from .accuracy import Estimate, estimate, tails
 from .arrays import frozen, nonzero
@@ -62,10 +61,7 @@ def _coarser(degree: Degree) -> Degree:
 
 def _again(problem: Problem, result: Attempt, degree: Degree) -> Attempt:
     """The solution at another degree, with no derivatives."""
-    still, start = problem.still(), resize(frozen(result.coeffs), degree)
-    if traced(start):  # One solve after the other, for the reason in `inverted`.
-        still, start = jax.lax.optimization_barrier((still, start))
-    return attempt(still, degree, start)
+    return attempt(problem.still(), degree, resize(frozen(result.coeffs), degree))
 
 
 def _measure(problem: Problem, result: Attempt) -> tuple[Attempt, Estimate]:

@@ -2,10 +2,10 @@
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Inexact
 
 from ..._compile import constant, if_differentiated, kernel
+from ..._kernels import lapack
 from ..._kernels.basis import einsum
 from ..._kernels.sharding import automatically
 from .design import Design, as_reals, squares
@@ -40,7 +40,7 @@ def misfit(
 @automatically
 def inverse(factor: Float[Array, "c c"]) -> Float[Array, "c c"]:
     """That of an upper triangle."""
-    return solve_triangular(factor, jnp.eye(len(factor), dtype=factor.dtype))
+    return lapack.solve_triangular(factor, jnp.eye(len(factor), dtype=factor.dtype))
 
 
 @kernel("smooth")
@@ -63,7 +63,7 @@ def root_and_freedom(
             hessian = design.gram(data) + smoothing * einsum("ra,rb->ab", bent, bent)
             change = einsum("ai,ab,bj->ij", root, hessian - constant(hessian), root)
             unit = jnp.eye(len(root), dtype=root.dtype)
-            step = inverse(jnp.linalg.cholesky(unit + change, upper=True))
+            step = inverse(lapack.cholesky(unit + change, upper=True))
             root = if_differentiated(einsum("ab,bc->ac", root, step), root)
         return root, len(root) - smoothing * (
             einsum("ra,ab->rb", bent, root) ** 2

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..._compile import branch, kernel
+from ..._kernels import lapack
 from ..._kernels.basis import einsum
 from ..._kernels.blocks import WIDE_TABLE
 from .design import Design, squares, targets
@@ -45,7 +46,7 @@ def _normal_equations(
 ) -> tuple[Array, Bool[Array, ""], Array]:
     """Their matrix, whether they are safe, and how many refinements they need."""
     gram, eps = design.gram(data), float(jnp.finfo(data.x.dtype).eps)
-    spectrum = jnp.linalg.eigvalsh(gram)
+    spectrum = lapack.eigvalsh(gram)
     steps = jnp.where(spectrum[0] > eps**0.25 * spectrum[-1], 2, 3)
     return gram, spectrum[0] > eps**0.5 * spectrum[-1], steps
 
@@ -58,12 +59,12 @@ def _blank(design: Design, data: Samples, extra: int) -> Array:
 
 @kernel()
 def _by_gram(design: Design, data: Samples, gram: Array, steps: Array) -> Reduced:
-    factor = jnp.linalg.cholesky(gram, upper=True)
+    factor = lapack.cholesky(gram, upper=True)
 
     # Refining against the true residual wins back the digits that squaring lost.
     def refine(_: Array, c: Array) -> Array:
         descent = data.total(lambda part: design.descent(c, part))
-        return c + jax.scipy.linalg.cho_solve((factor, False), descent)
+        return c + lapack.cho_solve(factor, descent)
 
     c = jax.lax.fori_loop(0, steps, refine, _blank(design, data, 0))
     coeffs = design.coefficients(c)
@@ -113,7 +114,7 @@ def _grid_by_qr(design: Design, data: Samples) -> Reduced:
 
 def _triangle(system: Float[Array, "rows columns"], count: int) -> tuple[Array, Array]:
     """Rotate [A z] to `count` rows. Also return each z's remaining sum of squares."""
-    r = jnp.linalg.qr(system, mode="r")
+    r = lapack.qr(system, mode="r")
     return r[:count], (r[count:, count:] ** 2).sum(0)
 
 

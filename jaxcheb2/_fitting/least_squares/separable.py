@@ -4,10 +4,10 @@ import functools
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Inexact
 
 from ..._compile import kernel
+from ..._kernels import lapack
 from ..._kernels.basis import einsum, vandermonde
 from ..._kernels.evaluation import Mode, evaluate
 from ..._kernels.interval import from_unit, to_unit
@@ -25,7 +25,7 @@ def _across(z: Float[Array, "..."]) -> Float[Array, " side"]:
 
 def _gain(r: Float[Array, "n n"], u: Float[Array, " p"]) -> Float[Array, ""]:
     """The most that a fit at the points u, with R factor `r`, magnifies their noise."""
-    response = solve_triangular(r, vandermonde(_across(u), len(r)), trans=1)
+    response = lapack.solve_triangular(r, vandermonde(_across(u), len(r)), trans=1)
     return jnp.linalg.norm(response, axis=0).max()
 
 
@@ -46,13 +46,15 @@ def _solve(data: Samples, ends: Array, *, degree: tuple[int, int]) -> Solution:
     condition = gain = jnp.ones((), ends.dtype)
     for z, interval, n in zip((data.y, data.x), ends[::-1], degree[::-1], strict=True):
         u = to_unit(z.ravel(), interval)
-        q, r = jnp.linalg.qr(vandermonde(u, n + 1).T)
+        q, r = lapack.qr(vandermonde(u, n + 1).T)
         rotated = einsum("pi,kap->ika", q, coeffs)
-        solved = solve_triangular(r.astype(rotated.dtype), rotated.reshape(n + 1, -1))
+        solved = lapack.solve_triangular(
+            r.astype(rotated.dtype), rotated.reshape(n + 1, -1)
+        )
         coeffs = solved.reshape(rotated.shape).swapaxes(0, 1)
         factors = r, *factors
         r, u = jax.lax.stop_gradient((r, u))
-        sigma = jnp.linalg.svdvals(r)
+        sigma = lapack.svdvals(r)
         determined &= ~has_gap(sigma)
         condition, gain = condition * (sigma[0] / sigma[-1]), gain * _gain(r, u)
     fixed = jax.lax.stop_gradient((coeffs, data, ends))

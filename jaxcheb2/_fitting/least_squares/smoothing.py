@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._compile import kernel
+from ..._kernels import lapack
 from ..._kernels.basis import einsum
 from ..._kernels.interval import to_unit
 from ..._kernels.scramble import scramble
@@ -60,10 +61,10 @@ def cross_validate(
     # The planes are fitted exactly. In the rest, make the penalty the identity: each
     # singular direction then keeps σ² / (σ² + smoothing) of its data.
     flat, dtype = penalty.shape[1] - len(penalty), penalty.dtype
-    scaled = jax.scipy.linalg.solve_triangular(
+    scaled = lapack.solve_triangular(
         penalty[:, flat:], data.factor[flat:, flat:].T, trans=1
     )
-    _, sigma, left = jnp.linalg.svd(scaled)
+    _, sigma, left = lapack.svd(scaled)
     energy = (einsum("ab,bk->ak", left, data.target[flat:]) ** 2).sum(1)
 
     decades = -2 * np.log10(jnp.finfo(dtype).eps) - 4

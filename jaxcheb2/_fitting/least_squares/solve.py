@@ -6,11 +6,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Bool, Float, Inexact
 
 from ..._checks import in_trace, traced
 from ..._compile import branch, constant, fetch, if_differentiated, kernel
+from ..._kernels import lapack
 from ..._kernels.basis import einsum
 from ..._kernels.scramble import wobble
 from ..._kernels.sharding import automatically
@@ -59,9 +59,9 @@ def _factor(
         [data.factor / scale, extra / scale, eps * jnp.eye(count, dtype=extra.dtype)]
     )
     target = jnp.pad(data.target, ((0, len(matrix) - count), (0, 0)))
-    r = jnp.linalg.qr(jnp.concatenate([matrix, target], 1), mode="r")[:count]
-    sigma, factor = jnp.linalg.svdvals(r[:, :count]), r[:, :count] * scale
-    return solve_triangular(factor, r[:, count:]), factor, sigma
+    r = lapack.qr(jnp.concatenate([matrix, target], 1), mode="r")[:count]
+    sigma, factor = lapack.svdvals(r[:, :count]), r[:, :count] * scale
+    return lapack.solve_triangular(factor, r[:, count:]), factor, sigma
 
 
 class _Factored(NamedTuple):
@@ -110,9 +110,7 @@ def _solve_reduced(
 @kernel()
 def _collinear(data: Samples, census: Census) -> Bool[Array, ""]:
     """Whether the points lie on one line, however little of the domain they cover."""
-    spectrum = jnp.linalg.eigvalsh(
-        Design((1, 1), 1, census.box, census.scale).gram(data)
-    )
+    spectrum = lapack.eigvalsh(Design((1, 1), 1, census.box, census.scale).gram(data))
     return spectrum[0] < 256 * jnp.finfo(spectrum.dtype).eps * spectrum[-1]
 
 
@@ -151,8 +149,8 @@ def _with_derivatives(
     """`c`, moving so that the objective's gradient stays zero. Its Hessian is RᵀR."""
 
     def invert(hessian: Callable[[Array], Array], b: Array) -> Array:
-        first = cho_solve((factor, False), b)
-        return first + cho_solve((factor, False), b - hessian(first))
+        first = lapack.cho_solve(factor, b)
+        return first + lapack.cho_solve(factor, b - hessian(first))
 
     tangent_solve = lambda g, b: jax.lax.custom_linear_solve(
         g, b, invert, symmetric=True
@@ -162,7 +160,7 @@ def _with_derivatives(
     # differentiates this. Each step, of length zero, makes one more order right.
     def still(gradient: Callable[[Array], Array], c: Array) -> Array:
         for _ in range(2):
-            step = cho_solve((factor, False), gradient(c))
+            step = lapack.cho_solve(factor, gradient(c))
             c = c - (step - constant(step))
         return c
 

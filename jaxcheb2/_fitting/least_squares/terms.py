@@ -5,6 +5,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from numpy.polynomial import legendre
 
+from ..._kernels import lapack
 from ..._kernels.basis import einsum, vandermonde
 from ..._kernels.calculus import BENDING, derivative
 
@@ -46,5 +47,5 @@ def bending(basis: Terms, dtype: np.dtype, smooth: bool) -> Float[Array, "bent c
         along = _quadrature_rows(int(j.max()) + 1, in_v, dtype)[:, j]
         rows.append(weight**0.5 * (across[:, None] * along[None]).reshape(-1, len(i)))
     return jnp.pad(
-        jnp.linalg.qr(jnp.concatenate(rows), mode="r"), ((0, 0), (planes(basis), 0))
+        lapack.qr(jnp.concatenate(rows), mode="r"), ((0, 0), (planes(basis), 0))
     )

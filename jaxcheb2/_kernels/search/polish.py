@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .. import lapack
 from ..basis import einsum
 from ..jets import jet
 
@@ -49,7 +50,7 @@ def _gauss_newton(
         # Below 1 all is noise, and the later point is the better one.
         best = jnp.where(miss <= jnp.maximum(least, 1), z, best)
         # Stay central in a direction along which nothing changes but noise.
-        inverse = jnp.linalg.pinv(jacobian, rtol=0.5 / (1 + jnp.linalg.norm(jacobian)))
+        inverse = lapack.pinv(jacobian, 0.5 / (1 + jnp.linalg.norm(jacobian)))
         z = jnp.clip(z - einsum("ij,j->i", inverse, residual), -1, 1)
         return z, best, jnp.minimum(miss, least)
 
