@@ -129,17 +129,29 @@ def _shared_code(jaxpr: Any, context: Hashable) -> dict[Hashable, Any]:
     return code
 
 
+def _settings() -> Hashable:
+    """All of JAX's. Some change the code that a jaxpr compiles to, as the choice of
+    random bits does, and JAX does not say which."""
+    values = jax.config.values.values()
+    return tuple(v if isinstance(v, Hashable) else repr(v) for v in values)
+
+
 def compiled(
-    jaxpr: Any, consts: Sequence[Any], use: Callable[..., Any] = operator.call
+    jaxpr: Any,
+    consts: Sequence[Any],
+    use: Callable[..., Any] = operator.call,
+    *static: Hashable,
 ) -> Callable[..., Any]:
-    """`use(f, *args)`, compiled, where f evaluates the jaxpr. Not for a trace."""
+    """`use(*static, f, *args)`, compiled, where f evaluates the jaxpr.
+
+    It is not for use inside a trace.
+    """
     consts, floats = [jax.device_put(c) for c in consts], _floats(jaxpr)
-    config: Any = jax.config
-    places = config.jax_default_device, *(c.sharding for c in consts)
-    code = _shared_code(jaxpr, (use, places, jax.sharding.get_abstract_mesh()))
+    places = tuple(c.sharding for c in consts), jax.sharding.get_abstract_mesh()
+    code = _shared_code(jaxpr, (use, static, places, _settings()))
 
     def user_function(consts: Sequence[Any], floats: Any, *args: Any) -> Any:
-        return use(functools.partial(_evaluate, jaxpr, consts, floats), *args)
+        return use(*static, functools.partial(_evaluate, jaxpr, consts, floats), *args)
 
     def run(*args: Any) -> Any:
         kind = tuple((a.shape, getattr(a, "sharding", None)) for a in args)

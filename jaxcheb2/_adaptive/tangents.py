@@ -47,8 +47,8 @@ def _compare(program: Program, degree: tuple[int, int], inputs: Inputs) -> Compa
     values = program.grid(*nodes(degree, ends))
     nudge = float(jnp.finfo(program.dtype).eps) ** (2 / 3)
     probes = jnp.asarray(np.stack([_PROBES, _PROBES + nudge]), ends.dtype)
-    exact = jax.vmap(lambda z: program.grid(*promoting(from_unit)(z, ends[:, None])))
-    return _differences(values, exact(probes), probes)
+    exact = lambda z: program.grid(*promoting(from_unit)(z, ends[:, None]))
+    return _differences(values, program.map(exact, (0,))(probes), probes)
 
 
 @kernel()

@@ -17,6 +17,7 @@ from .._checks import in_trace, traced
 from .._compile import captured
 from .._inputs import default_float
 from .._ladder import in_rows
+from .._sampling import mapper
 from .dependence import HIDDEN, Labels, dependence
 
 # A derivative of u, by its orders in x and y.
@@ -64,6 +65,7 @@ class Form:
     is_uniform: bool  # Whether it is linear, with the same slopes everywhere.
     is_mirrored: bool  # Whether slopes in the imaginary parts follow those in the real.
     has_known_slopes: bool  # Whether they depend on nothing that is being traced.
+    map: Callable[..., Any]  # `jax.vmap`, or a loop that stands in for it.
 
 
 class Residual(eqx.Module):
@@ -131,8 +133,16 @@ def _with_slopes(closed: Any, index: int, labels: Labels, dtype: np.dtype) -> Re
     slopes = Labels().union(*_labels(whole, terms)[1:])
     is_linear = HIDDEN not in labels and slopes.isdisjoint(TERMS)
     is_uniform = is_linear and "place" not in slopes
-    known = "traced" not in slopes
-    form = Form(whole.jaxpr, dtype, terms, is_linear, is_uniform, is_mirrored, known)
+    form = Form(
+        jaxpr=whole.jaxpr,
+        dtype=dtype,
+        terms=terms,
+        is_linear=is_linear,
+        is_uniform=is_uniform,
+        is_mirrored=is_mirrored,
+        has_known_slopes="traced" not in slopes,
+        map=mapper(whole.jaxpr),
+    )
     return Residual(captured(whole), form)
 
 
@@ -145,15 +155,17 @@ def read(f: Any, name: str, dtype: np.dtype) -> list[Residual]:
     return [_with_slopes(closed, *output, dtype) for output in enumerate(outputs)]
 
 
-def _at_points(f: Callable[..., list[Array]], *args: Array) -> list[Array]:
-    return jax.vmap(f)(*args)
+def _at_points(
+    over: Callable[..., Any], f: Callable[..., list[Array]], *args: Array
+) -> list[Array]:
+    return over(f, (0,) * len(args))(*args)
 
 
 def _in_batches(
     residual: Residual, x: Array, y: Array, jet: Sequence[Any]
 ) -> list[Any]:
     form, shape = residual.form, (len(x), len(y))
-    run = compiled(form.jaxpr, residual.consts, _at_points)
+    run = compiled(form.jaxpr, residual.consts, _at_points, form.map)
     size = min(len(x) * len(y), _BATCH)
     flat = lambda a, dtype: np.broadcast_to(np.asarray(a, dtype), shape).reshape(-1)
     columns = [flat(z, default_float()) for z in (x[:, None], y[None])]
@@ -178,11 +190,11 @@ def sample(
     """The residual on a grid, then its slopes. A uniform slope has one entry."""
     if not in_trace(residual, x, y, jet):
         return _in_batches(residual, x, y, jet)
-    form, over = residual.form, [0] * len(jet)
+    form, axes = residual.form, [0] * len(jet)
     f = functools.partial(jax.core.eval_jaxpr, form.jaxpr, residual.consts)
     x, y = (jnp.asarray(z, default_float()) for z in (x, y))
     jet = [jnp.broadcast_to(a, (len(x), len(y))).astype(form.dtype) for a in jet]
-    on_grid = jax.vmap(jax.vmap(f, (None, 0, *over)), (0, None, *over))
+    on_grid = form.map(form.map(f, (None, 0, *axes)), (0, None, *axes))
     value, *slopes = on_grid(x, y, *jet)
     if form.is_uniform:
         slopes = on_grid(x[:1], y[:1], *(a[:1, :1] for a in jet))[1:]

@@ -5,6 +5,7 @@ from .program import Program
 from .sampler import BudgetError, Sampler, tabulate
 from .tiles import TILE
 from .tracing import require_faithful, trace
+from .vectorise import mapper
 
 __all__ = [
     "TILE",
@@ -15,6 +16,7 @@ __all__ = [
     "Sampler",
     "blackbox",
     "is_costly",
+    "mapper",
     "require_faithful",
     "tabulate",
     "trace",

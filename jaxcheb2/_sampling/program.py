@@ -2,7 +2,7 @@
 
 import copy
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -16,27 +16,23 @@ from .._cache import compiled
 from .._compile import captured
 from .._inputs import as_floating, default_float
 from .._kernels.primitive import EVALUATION, PATCH_EVALUATION
+from .vectorise import mapper, steps
 
 _OPERATORS = {"add", "sub", "neg", "mul", "div", "pow", "integer_pow", "abs"}
 _SERIES = EVALUATION, PATCH_EVALUATION
 
 
-def _equations(jaxpr: Any, seen: set[int]) -> Iterator[Any]:
-    """Every step of a jaxpr and of those inside it."""
-    for eqn in jaxpr.eqns:
-        yield eqn
-        for inner in jaxprs_in_params(eqn.params):
-            if id(inner) not in seen:
-                seen.add(id(inner))
-                yield from _equations(inner, seen)
+def _on_grid(
+    over: Callable[..., Any], f: Callable[..., list[Array]], x: Array, y: Array
+) -> Array:
+    values = over(over(f, (None, 0)), (0, None))(x, y)[0]
+    return jnp.moveaxis(values, (0, 1), (-2, -1))
 
 
-def _on_grid(f: Callable[..., list[Array]], x: Array, y: Array) -> Array:
-    return jax.vmap(jax.vmap(f, (None, 0), -1), (0, None), -2)(x, y)[0]
-
-
-def _at_points(f: Callable[..., list[Array]], x: Array, y: Array) -> Array:
-    return jax.vmap(f, out_axes=-1)(x, y)[0]
+def _at_points(
+    over: Callable[..., Any], f: Callable[..., list[Array]], x: Array, y: Array
+) -> Array:
+    return jnp.moveaxis(over(f, (0, 0))(x, y)[0], 0, -1)
 
 
 class Program:
@@ -51,6 +47,7 @@ class Program:
         self.consts: list[Any] = captured(closed)
         self.shape: tuple[int, ...] = like.shape
         self.dtype: np.dtype = like.dtype
+        self.map = mapper(self.jaxpr)  # `jax.vmap`, or a loop that stands in for it.
 
     def with_consts(self, consts: Sequence[Any]) -> "Program":
         """The same steps, on other arrays."""
@@ -69,30 +66,29 @@ class Program:
     ) -> Inexact[Array, "*out a b"]:
         """f on a tensor grid. What depends on one variable is computed once a line."""
         x, y = (jnp.asarray(z, default_float()) for z in (x, y))
-        return _on_grid(
-            functools.partial(jax.core.eval_jaxpr, self.jaxpr, self.consts), x, y
-        )
+        f = functools.partial(jax.core.eval_jaxpr, self.jaxpr, self.consts)
+        return _on_grid(self.map, f, x, y)
 
     def at(
         self, x: Float[Array, " p"], y: Float[Array, " p"]
     ) -> Inexact[Array, "*out p"]:
         """f at scattered points."""
         x, y = (jnp.asarray(z, default_float()) for z in (x, y))
-        return _at_points(lambda x, y: [self(x, y)], x, y)
+        return _at_points(self.map, lambda x, y: [self(x, y)], x, y)
 
     @functools.cached_property
     def compiled_at(self) -> Callable[[np.ndarray, np.ndarray], Array]:
         """`at`, compiled as `compiled` is."""
-        return compiled(self.jaxpr, self.consts, _at_points)
+        return compiled(self.jaxpr, self.consts, _at_points, self.map)
 
     @functools.cached_property
     def compiled(self) -> Callable[[np.ndarray, np.ndarray], Array]:
         """`grid`, in code that equal programs share. Not for use inside a trace."""
-        return compiled(self.jaxpr, self.consts, _on_grid)
+        return compiled(self.jaxpr, self.consts, _on_grid, self.map)
 
     @functools.cached_property
     def _steps(self) -> list[Any]:
-        return list(_equations(self.jaxpr, set()))
+        return list(steps(self.jaxpr))
 
     def uses(self, *primitives: str) -> bool:
         """Whether any step is one of these."""
@@ -111,11 +107,7 @@ class Program:
         """Which consts are arrays on their way to the evaluation of a series."""
         wanted: set[int] = set()
         for eqn in reversed(self.jaxpr.eqns):
-            inner = (
-                step
-                for j in jaxprs_in_params(eqn.params)
-                for step in _equations(j, set())
-            )
+            inner = (step for j in jaxprs_in_params(eqn.params) for step in steps(j))
             evaluates = any(step.primitive.name in _SERIES for step in (eqn, *inner))
             if evaluates or not wanted.isdisjoint(map(id, eqn.outvars)):
                 least = 2 if evaluates else 1  # Points are scalars, or else vectors.
@@ -130,7 +122,7 @@ class Program:
     @property
     def drops_values(self) -> bool:
         """Whether x, y or the result of some step is never used."""
-        steps, ends = self.jaxpr.eqns, self.jaxpr.outvars
-        used = {id(var) for var in (*ends, *(v for eqn in steps for v in eqn.invars))}
-        made = [[var] for var in self.jaxpr.invars] + [eqn.outvars for eqn in steps]
+        eqns, ends = self.jaxpr.eqns, self.jaxpr.outvars
+        used = {id(var) for var in (*ends, *(v for eqn in eqns for v in eqn.invars))}
+        made = [[var] for var in self.jaxpr.invars] + [eqn.outvars for eqn in eqns]
         return any(used.isdisjoint(map(id, group)) for group in made)
