@@ -1,12 +1,9 @@
 """A costly function: called once a point, never traced, and perhaps by many workers."""
 
+import collections
 import contextlib
 import functools
-import operator
 import os
-import queue
-import types
-import uuid
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future
 from typing import Any, TypeGuard
@@ -14,19 +11,26 @@ from typing import Any, TypeGuard
 import numpy as np
 from jaxtyping import Float, Inexact
 
-from .._checks import traced
+from .._checks import traced, warn
 from .._containers import as_numbers
+from .._inputs import default_float
 from . import plain
+from .fingerprint import fingerprint, own_changes
 from .identity import identify
 from .store import Point, Store, Values
+from .workers import Run, blame_executor, is_executors_fault, side_by_side
 
 NEVER_TRACED = (
     "A black box cannot be used inside jit, grad or vmap. Make a series of it outside, "
     "with jc.approximate, and use that."
 )
 
-# A point, and a function that returns f's result there, or raises its exception.
-_Run = tuple[Point, Callable[[], Any]]
+# Results that are not finite. None stands for a math error.
+_Failed = dict[Point, np.ndarray | None]
+
+
+def _is_single() -> bool:
+    return default_float() == np.float32
 
 
 def _as_value(result: Any) -> Inexact[np.ndarray, "*out"]:
@@ -51,8 +55,26 @@ class BlackBox:
         self, f: Callable[..., Any], store: Store | None, executor: Executor | None
     ) -> None:
         self._f, self._store, self._executor = f, store, executor
-        self._known: Values = store.open() if store else {}
+        # `_has_single` says that some value was computed with JAX's float64 off.
+        values, self._has_single = store.open() if store else ({}, False)
+        self._known: Values = {}
+        self._shape: tuple[int, ...] | None = None  # That of all the known values.
+        self._learn(values)
+        self._unsaved: Values = {}  # Known, but the file could not be written.
         self._running: dict[Point, Future] = {}  # Too late to cancel, after a failure.
+        self._may_change_itself = store is not None  # Only a file compares f.
+        self._check_precision()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An older release's pickle lacks some attributes, so start from a new box."""
+        self.__init__(state["_f"], None, None)
+        vars(self).update(state | {"_known": {}})
+        self._learn(state["_known"])
+
+    @property
+    def __wrapped__(self) -> Callable[..., Any]:
+        """f. A fingerprint then leaves out the values known, as for any wrapper."""
+        return self._f
 
     def __repr__(self) -> str:
         return f"blackbox({identify(self._f)[0]}, {len(self._known):,} values known)"
@@ -77,100 +99,174 @@ class BlackBox:
         If they must be `finite`, stop at the first value that is not. If `lenient`,
         f's math errors are NaN.
         """
+        self._check_precision()
+        if self._store:
+            self._store.is_interrupted = False
+        self._keep({}, _is_single())  # Whatever is still unsaved.
         xs, ys = ((z.astype(float) + 0.0).tolist() for z in (x, y))  # No -0.0.
         points: list[Point] = list(zip(xs, ys, strict=True))
         wanted = self._unknown(list(dict.fromkeys(points)))
         advance(len(points) - len(wanted))
-        runs = self._in_turn if self._executor is None else self._side_by_side
-        failed: dict[Point, np.ndarray | None] = {}
-        with contextlib.closing(runs(wanted)) as arrivals:
-            for finished in arrivals:
-                failed |= self._receive(finished, lenient)
-                advance(len(finished))
-                if finite and failed:
-                    raise plain.not_finite(*next(iter(failed.items())))
+        failed = self._run(wanted, advance, finite, lenient) if wanted else {}
+        shape = self._shape
+        # A failed run may have given one NaN for all its outputs.
+        fits = lambda value: shape in (None, np.shape(value))
+        failed = {p: value if fits(value) else None for p, value in failed.items()}
         results = [failed.get(point, self._known.get(point)) for point in points]
-        like = next(iter(self._known.values()), 0)
-        return plain.stacked_with_gaps(results, np.shape(like))
+        return plain.stacked_with_gaps(results, shape or ())
+
+    def _check_precision(self) -> None:
+        if self._has_single and not _is_single():
+            if fingerprint(self._f).may_use_jax:
+                warn(
+                    f"{self} has values that were computed before jax_enable_x64 was "
+                    "set. If f uses JAX, they have only float32's seven digits. For "
+                    "new values make a new black box, with another path as cache.",
+                    UserWarning,
+                )
+            self._has_single = False  # It is said once.
+
+    def _learn(self, stored: Values) -> None:
+        """Take in values from the file. An older release may have stored a faulty run,
+        so those that lack the commonest shape are left out, to be run again."""
+        if self._shape is None and stored:
+            shapes = collections.Counter(value.shape for value in stored.values())
+            self._shape = shapes.most_common(1)[0][0]
+        self._known |= {p: v for p, v in stored.items() if v.shape == self._shape}
 
     def _unknown(self, points: list[Point]) -> list[Point]:
         """Those with no value, here or in the file, which other processes add to."""
         missing = [point for point in points if point not in self._known]
         if self._store and missing:
-            self._known |= self._store.read(missing)
+            self._learn(self._store.read(missing))
         return [point for point in missing if point not in self._known]
 
-    def _in_turn(self, points: list[Point]) -> Any:
+    def _run(
+        self,
+        points: list[Point],
+        advance: Callable[[int], Any],
+        finite: bool,
+        lenient: bool,
+    ) -> _Failed:
+        """Call f at the points. Keep its finite values, and return the others."""
+        failed: _Failed = {}
+        single = _is_single()
+        with self._watching_f(), self._runs(points, single) as runs:
+            try:
+                for finished in runs:
+                    failed |= self._receive(finished, lenient, single)
+                    advance(len(finished))
+                    if finite and failed:
+                        raise plain.not_finite(*next(iter(failed.items())))
+            except BaseException as error:
+                if self._store and isinstance(error, KeyboardInterrupt):
+                    self._store.is_interrupted = True
+                if self._executor and is_executors_fault(error):
+                    left = [
+                        p for p in points if p not in self._known and p not in failed
+                    ]
+                    blame_executor(error, left)
+                raise
+        return failed
+
+    def _watching_f(self) -> contextlib.AbstractContextManager[None]:
+        """Note what f changes in itself. That ends once runs have changed nothing."""
+
+        def stop() -> None:
+            self._may_change_itself = False
+
+        watches = self._may_change_itself
+        return own_changes(self._f, stop) if watches else contextlib.nullcontext()
+
+    def _runs(
+        self, points: list[Point], single: bool
+    ) -> contextlib.AbstractContextManager[Iterator[list[Run]]]:
+        """A context that gives lists of the runs that are ready to be received."""
+        if self._executor is None:
+            return contextlib.nullcontext(self._in_turn(points))
+        abandon = functools.partial(self._abandon, single=single)
+        return side_by_side(self._f, self._executor, points, self._adopt, abandon)
+
+    def _in_turn(self, points: list[Point]) -> Iterator[list[Run]]:
         for point in points:
             call = functools.partial(self._f, *point)
             known = functools.partial(self._known.get, point)
             yield [(point, call if self._unknown([point]) else known)]
 
-    def _side_by_side(self, points: list[Point]) -> Any:
-        """Lists of the runs that have finished. Closing it gives up the rest."""
-        done, pending = queue.SimpleQueue(), {}
-        try:
-            for point in points:
-                future = self._start(point)
-                pending[future] = point
-                future.add_done_callback(done.put)
-                if not done.empty():  # An executor may be slow to take its work.
-                    yield from self._collect(done, pending)
-            while pending:
-                yield from self._collect(done, pending)
-        finally:
-            started = [future for future in pending if not future.cancel()]
-            for future in started:
-                self._running[pending[future]] = future
-                future.add_done_callback(functools.partial(self._late, pending[future]))
+    def _abandon(self, point: Point, future: Future, single: bool) -> None:
+        """Keep the value of a run that nobody waits for, when it comes."""
 
-    def _start(self, point: Point) -> Future:
-        if running := self._running.pop(point, None):
-            return running
-        if point in self._known:  # It came in late, just now.
+        def finish(future: Future) -> None:
+            # If it has failed, it is tried again when it is needed.
+            with contextlib.suppress(Exception):
+                if future.exception() is None and point not in self._known:
+                    self._receive([(point, future.result)], False, single)
+            self._running.pop(point, None)
+
+        self._running[point] = future
+        future.add_done_callback(finish)
+
+    def _adopt(self, point: Point) -> Future | None:
+        """The abandoned run of that point, if there is one."""
+        future = self._running.pop(point, None)
+        if future is None and point in self._known:  # It has finished just now.
             (future := Future()).set_result(self._known[point])
-            return future
-        assert self._executor is not None
-        # Workers need only f. Dask would answer a call that it has seen with the old
-        # result, even a failure, so no two calls look alike.
-        job = types.SimpleNamespace(f=self._f, ticket=uuid.uuid4().hex)
-        return self._executor.submit(operator.methodcaller("f", *point), job)
+        return future
 
-    @staticmethod
-    def _collect(done: Any, pending: dict[Future, Point]) -> Iterator[list[_Run]]:
-        futures = [done.get(), *(done.get() for _ in range(done.qsize()))]
-        yield [(pending[future], future.result) for future in futures]
-        for future in futures:  # Only now are they safe from an interrupt.
-            del pending[future]
-
-    def _late(self, point: Point, future: Future) -> None:
-        """Keep the value of a run that nobody waits for."""
-        with contextlib.suppress(Exception):  # It is tried again when it is needed.
-            if future.exception() is None:
-                self._receive([(point, future.result)], lenient=False)
-        self._running.pop(point, None)
-
-    def _receive(
-        self, runs: list[_Run], lenient: bool
-    ) -> dict[Point, np.ndarray | None]:
-        """Keep the finite values, and return the others."""
-        good, failed = {}, {}
-        try:
-            for point, result in runs:
-                try:
-                    value = _as_value(result())
-                except Exception as error:
-                    if not (lenient and isinstance(error, plain.MATH_ERRORS)):
-                        error.add_note(f"The black box failed at (x, y) = {point}.")
-                        raise
-                    value = None
-                is_good = value is not None and np.isfinite(value).all()
-                (good if is_good else failed)[point] = value
-        finally:
-            self._known |= good
-            if self._store and good:
-                self._store.write(good)
+    def _receive(self, runs: list[Run], lenient: bool, single: bool) -> _Failed:
+        """Keep the finite values, and return the others. An error loses no value."""
+        good: Values = {}
+        failed: _Failed = {}
+        errors: list[Exception] = []
+        for point, result in runs:
+            try:
+                value = _as_value(result())
+            except Exception as error:
+                if lenient and isinstance(error, plain.MATH_ERRORS):
+                    failed[point] = None
+                    continue
+                if not (self._executor and is_executors_fault(error)):
+                    error.add_note(f"The black box failed at (x, y) = {point}.")
+                errors.append(error)
+                continue
+            if not np.isfinite(value).all():
+                failed[point] = value
+            elif self._shape not in (None, value.shape):
+                errors.append(self._reject(point, value, good))
+            elif point not in self._known:
+                good[point] = self._known[point] = value
+                self._shape = value.shape
+        self._keep(good, single)
+        if errors:
+            raise errors[0]
         return failed
+
+    def _reject(self, point: Point, value: np.ndarray, fresh: Values) -> ValueError:
+        """The error for a value of another shape than the known ones, which have the
+        `fresh` ones among them. If only one is known, either may be the faulty one."""
+        first, shape = next(iter(self._known.copy())), self._shape
+        outcome = "That value was not kept"
+        if len(self._known) == 1:
+            outcome = "Neither value was kept"
+            self._shape = None
+            for values in self._known, self._unsaved, fresh:
+                values.pop(first, None)
+            if self._store:
+                self._store.delete(first)
+        return ValueError(
+            f"f gave a result of shape {value.shape} at (x, y) = {point}, but one of "
+            f"shape {shape} at {first}. {outcome}. f must return the same shape at "
+            "every point, and if it has changed, it needs another path as cache."
+        )
+
+    def _keep(self, values: Values, single: bool) -> None:
+        """Write new values to the file, with any that an earlier write missed."""
+        self._has_single |= single and bool(values)
+        if self._store and (values or self._unsaved):
+            self._unsaved.update(values)
+            self._store.write(due := self._unsaved.copy(), single)
+            for point in due:
+                self._unsaved.pop(point, None)
 
 
 class Composed:
@@ -207,7 +303,8 @@ def blackbox(
     Args:
         f: A function of two floats that returns a number or an array.
         cache: The path of an SQLite file that keeps each value as it arrives, for
-            later runs and other processes. It is made if it does not exist.
+            later runs and other processes. It is made if it does not exist. There is
+            a warning unless f, and all that it refers to, is as when it wrote them.
         executor: Any `concurrent.futures` executor, to run many calls at once. When
             one fails, those that have not started are cancelled.
 
@@ -227,4 +324,5 @@ def blackbox(
             "executor must be a concurrent.futures.Executor, not "
             f"{type(executor).__name__}. For dask, pass client.get_executor()."
         )
-    return BlackBox(f, None if cache is None else Store(cache, identify(f)), executor)
+    store = None if cache is None else Store(cache, identify(f), fingerprint(f))
+    return BlackBox(f, store, executor)

@@ -1,4 +1,8 @@
-"""What a cache notes of a function, to tell it from another in a later process."""
+"""A function's name, and a digest of its source.
+
+A cache keeps both beside the function's fingerprint. In files that were written before
+there were fingerprints they are all that there is, so neither may ever change.
+"""
 
 import functools
 import hashlib
@@ -37,5 +41,7 @@ def identify(f: Callable[..., Any]) -> tuple[str, str]:
         shown = (f"{k}={v}" for k, v in bound if isinstance(v, numbers.Number))
         return f"{name}({', '.join(shown)})", digest
     named = inspect.unwrap(f) if hasattr(f, "__name__") else type(f)
+    if not hasattr(named, "__name__"):  # As for `jax.jit` of a partial.
+        return identify(named)
     name = getattr(named, "__qualname__", None) or named.__name__
     return name, hashlib.sha256(_source(named).encode()).hexdigest()

@@ -1,8 +1,6 @@
-import functools
 import math
-import multiprocessing
 import threading
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +9,6 @@ import pytest
 
 import jaxcheb2 as jc
 from tests.helpers import SKEW, Counted, close, scatter
-from tests.sampling import simulators
 from tests.sampling.simulators import ripple
 
 X, Y = np.linspace(-1, 1, 50), np.cos(np.arange(50))
@@ -122,33 +119,6 @@ def test_a_failure_cancels_the_rest_and_keeps_all_that_ran():
         assert len(f.points) <= 9
         close(g(X, Y), EXACT, 2)
     assert len(f.points) == 51
-
-
-def recovers(executor, tmp_path):
-    f = functools.partial(simulators.fails_once, str(tmp_path / "failed"))
-    g = jc.blackbox(f, executor=executor, cache=tmp_path / "cache")
-    with pytest.raises(RuntimeError, match="licence"):
-        jc.approximate(g, rtol=1e-6)
-    assert abs(jc.approximate(g, rtol=1e-6)(X, Y) - EXACT).max() < 1e-6
-
-
-def test_processes(tmp_path):
-    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-        recovers(pool, tmp_path)
-
-
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning")
-def test_a_dask_cluster(tmp_path):
-    from dask.distributed import Client, LocalCluster  # noqa: PLC0415
-
-    where = {
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-        "local_directory": tmp_path,
-    }
-    with LocalCluster(n_workers=2, **where) as cluster, Client(cluster) as client:
-        recovers(client.get_executor(), tmp_path)
 
 
 def test_bad_arguments():

@@ -1,0 +1,210 @@
+"""A digest of all that a function is made of, to tell whether it has changed.
+
+There is one rule: two functions count as the same only if everything that can be seen
+of them is the same. That is their code as it was loaded, and every object that they can
+reach: bound and default arguments, closures, globals, attributes and classes, and so on
+through the functions that they call. An object's parts are those that `pickle` would
+store, and its digest is the hash of their digests, as in a Merkle tree.
+
+The walk ends at installed packages, which are known by name and version. An object
+that shows no parts, such as a handle to compiled code, is reported as opaque.
+"""
+
+import contextlib
+import copyreg
+import dis
+import functools
+import hashlib
+import pickle
+import sys
+import sysconfig
+import types
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+# Locks, queues and open files cannot be pickled, and hold no parameter of f. So their
+# types stand for them. These are the packages that define them.
+_CHANNELS = "_thread", "_queue", "_io", "_abc", "multiprocessing"
+_NUMBERS_AND_TEXT = types.NoneType, bool, int, float, complex, str
+# The packages outside the standard library that are known not to compute with JAX.
+_WITHOUT_JAX = {"numpy", "scipy"}
+
+# For each state in which its own runs have left a function, the state before them.
+_BEFORE_ITS_RUNS: dict[str, str] = {}
+
+
+class Fingerprint(NamedTuple):
+    """What can be seen of a function."""
+
+    digest: str
+    opaque: str | None  # The type of something in it that cannot be seen into.
+    packages: frozenset[str]  # Those that it refers to, or imports as it runs.
+
+    @property
+    def may_use_jax(self) -> bool:
+        """Whether its values could depend on JAX's precision."""
+        return bool(self.packages - sys.stdlib_module_names - _WITHOUT_JAX)
+
+
+def _is_installed(module: Any) -> bool:
+    """Whether it belongs to Python or to an installed package, and not to the user."""
+    name, file = getattr(module, "__name__", ""), getattr(module, "__file__", None)
+    if name in sys.builtin_module_names or name.startswith("jaxcheb2"):
+        return True
+    if file is None or name == "__main__":
+        return False
+    in_a_package = not {"site-packages", "dist-packages"}.isdisjoint(Path(file).parts)
+    return in_a_package or file.startswith(sysconfig.get_path("stdlib"))
+
+
+def _module_of(item: Any) -> types.ModuleType | None:
+    return sys.modules.get(getattr(item, "__module__", None) or "")
+
+
+def _names(code: types.CodeType, *operations: str) -> list[str]:
+    """The operands of those operations, in the code and in the functions inside it."""
+    steps = dis.get_instructions(code)
+    found = [step.argval for step in steps if step.opname in operations]
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            found += _names(constant, *operations)
+    return list(dict.fromkeys(found))
+
+
+def _members(owner: Any) -> dict[str, Any]:
+    """Those of a class or a module, less the notes that Python keeps in it."""
+    is_note = lambda name, value: name.startswith("__") and not callable(value)
+    return {k: v for k, v in list(vars(owner).items()) if not is_note(k, v)}
+
+
+def _contents(cell: types.CellType) -> list[Any]:
+    try:
+        return [cell.cell_contents]
+    except ValueError:  # The variable has not been assigned yet.
+        return []
+
+
+class _Walk:
+    """One visit to each object that can be reached from a function."""
+
+    def __init__(self) -> None:
+        self.opaque: str | None = None
+        self.packages: set[str] = set()
+        # By id. Each object is held too, so that its id is not used again.
+        self._visited: dict[int, tuple[bytes, Any]] = {}
+
+    def digest(self, item: Any) -> bytes:
+        """Bytes that are the same for equal objects, in any process."""
+        if type(item) in _NUMBERS_AND_TEXT:
+            text = hex(item) if type(item) is int else ascii(item)  # Of any length.
+            return text.encode() + b"\0"
+        if isinstance(item, pickle.PickleBuffer):  # The entries of an array.
+            return hashlib.sha256(item.raw()).digest()
+        if type(item) in (bytes, bytearray):
+            return hashlib.sha256(item).digest()
+        if id(item) not in self._visited:
+            # Until its digest is known, a reference back to it gets a serial number.
+            self._visited[id(item)] = b"cycle %d\0" % len(self._visited), item
+            parts = map(self.digest, [type(item).__name__, *self._parts(item)])
+            self._visited[id(item)] = hashlib.sha256(b"".join(parts)).digest(), item
+        return self._visited[id(item)][0]
+
+    def _parts(self, item: Any) -> list[Any]:
+        if type(item) in (list, tuple):
+            return list(item)
+        if type(item) in (dict, types.MappingProxyType):
+            return [part for pair in list(item.items()) for part in pair]
+        if type(item) in (set, frozenset):  # Their order changes between processes.
+            return sorted(map(self.digest, list(item)))
+        if isinstance(item, types.CodeType):  # Without its file and its line numbers.
+            counts = item.co_argcount, item.co_kwonlyargcount
+            names = item.co_names, item.co_varnames, item.co_freevars
+            return [item.co_code, item.co_exceptiontable, item.co_consts, names, counts]
+        if isinstance(item, types.FunctionType):
+            return self._of_function(item)
+        if isinstance(item, types.MethodType):
+            return [item.__func__, item.__self__]
+        if isinstance(item, property):
+            return [item.fget, item.fset]
+        if isinstance(item, types.ModuleType):
+            return self._of_package(item) if _is_installed(item) else [_members(item)]
+        if isinstance(item, type):
+            if _is_installed(module := _module_of(item)):
+                return [module, item.__qualname__]
+            return [item.__name__, item.__bases__, _members(item)]
+        return self._of_instance(item)
+
+    def _of_package(self, module: types.ModuleType) -> list[Any]:
+        package = module.__name__.partition(".")[0]
+        self.packages.add(package)
+        if package in sys.stdlib_module_names or package == "jaxcheb2":
+            return [module.__name__]
+        # Users install their own code again without a new version, so read it too.
+        file = Path(module.__file__ or "")
+        source = file.read_bytes() if file.suffix == ".py" and file.is_file() else None
+        version = getattr(sys.modules.get(package), "__version__", None)
+        return [module.__name__, str(version), source]
+
+    def _of_function(self, f: types.FunctionType) -> list[Any]:
+        code, module = f.__code__, sys.modules.get(f.__globals__.get("__name__", ""))
+        bound = f.__defaults__, f.__kwdefaults__, [*map(_contents, f.__closure__ or ())]
+        if _is_installed(module):
+            # One that a decorator or a factory has made may hold the user's own.
+            is_named = getattr(module, f.__qualname__, None) is f
+            return [module, code] if is_named else [module, code, bound]
+        imported = _names(code, "IMPORT_NAME")
+        self.packages.update(name.partition(".")[0] for name in imported)
+        names = _names(code, "LOAD_GLOBAL", "LOAD_NAME")
+        used = {name: f.__globals__[name] for name in names if name in f.__globals__}
+        return [code, bound, used, vars(f)]
+
+    def _of_instance(self, item: Any) -> list[Any]:
+        kind = type(item)
+        # What `jax.jit` or `functools.cache` adds to a function changes no value.
+        is_wrapper = _is_installed(_module_of(kind)) and hasattr(item, "__wrapped__")
+        if is_wrapper and not isinstance(item, functools.partial):
+            return [kind, item.__wrapped__]
+        try:
+            reduce = copyreg.dispatch_table.get(kind)
+            recipe: Any = reduce(item) if reduce else item.__reduce_ex__(5)
+        except Exception:
+            recipe = None
+        if isinstance(recipe, tuple):  # A constructor, its arguments, a state, items.
+            items = [list(entries or ()) for entries in recipe[3:5]]
+            return [kind, *recipe[:3], *items]
+        module = _module_of(item)
+        if isinstance(recipe, str) and _is_installed(module or _module_of(kind)):
+            return [module, recipe]  # Such as math.cos, which is pickled as its name.
+        if kind.__module__.partition(".")[0] not in _CHANNELS:
+            self.opaque = kind.__name__
+        name = getattr(item, "name", None)  # A file's path.
+        return [kind, name if isinstance(name, str) else None]
+
+
+def fingerprint(f: Callable[..., Any]) -> Fingerprint:
+    """That of f. What f has itself changed within `own_changes` is left out of it."""
+    walk = _Walk()
+    try:
+        digest = walk.digest(f).hex()
+    except Exception:  # The objects may be nested too deeply, or refuse to be read.
+        digest, walk.opaque = "", type(f).__name__
+    digest = _BEFORE_ITS_RUNS.get(digest, digest)
+    return Fingerprint(digest, walk.opaque, frozenset(walk.packages))
+
+
+@contextlib.contextmanager
+def own_changes(f: Callable[..., Any], unchanged: Callable[[], Any]) -> Iterator[None]:
+    """A context for runs of f, which may count its calls or fill a work array.
+
+    Such changes do not make it another function. If there is none, call `unchanged`.
+    """
+    before = fingerprint(f).digest
+    try:
+        yield
+    finally:
+        after = fingerprint(f).digest
+        if after == before:
+            unchanged()
+        elif after:
+            _BEFORE_ITS_RUNS[after] = before
