@@ -43,6 +43,10 @@ class ConvergenceError(RuntimeError):
     report: Any = None
 
 
+class SizeError(ValueError):
+    """A series would be past the size limit."""
+
+
 def traced(*trees: Any) -> bool:
     """Whether any leaf is being transformed by JAX, so that its value is unknown."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
@@ -158,7 +162,14 @@ def require_room(degree: tuple[int, ...], shape: tuple[int, ...] = ()) -> None:
     """Refuse a series past the size limit, before anything is allocated."""
     if not has_room(degree, shape):
         outputs = f" with output shape {shape}" if shape else ""
-        raise ValueError(
+        raise SizeError(
             f"Degree {degree}{outputs} is too large for memory: the limit is "
-            f"{MAX_ENTRIES:,} coefficients. Lower the degree, or split the domain."
+            f"{MAX_ENTRIES:,} coefficients. Lower the degree, take fewer outputs at a "
+            "time, or split the domain."
         )
+
+
+def require_room_for(coeffs: Any, axes: int) -> None:
+    """Likewise for what has a `shape`, of which the last so many axes are terms."""
+    shape = tuple(getattr(coeffs, "shape", ()))
+    require_room(tuple(n - 1 for n in shape[-axes:]), shape[:-axes])

@@ -1,6 +1,7 @@
 """Saving and loading. docs/file-format.md defines the format."""
 
 import contextlib
+import errno
 import io
 import math
 import os
@@ -8,16 +9,14 @@ import secrets
 import shutil
 import warnings
 import zipfile
-import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from tokenize import TokenError
 from typing import IO, Any
 
 import jax
 import numpy as np
 
-from ._checks import MAX_ENTRIES, USE_X64, require_room, traced
+from ._checks import MAX_ENTRIES, USE_X64, require_room_for, traced
 from ._inputs import as_array
 from ._piecewise.layout import Layout, read_layout
 from ._piecewise.series import Piecewise, layout_of, require_patches
@@ -33,22 +32,6 @@ _FORMAT, _VERSION = "jaxcheb2", 2
 _KINDS: dict[str, Any] = {"Cheb1": Cheb1, "Cheb2": Cheb2, "Piecewise": Piecewise}
 _DTYPES = "float32", "float64", "complex64", "complex128"
 
-# What zipfile and NumPy raise for a damaged archive.
-_DAMAGE = (
-    zipfile.BadZipFile,
-    zlib.error,
-    EOFError,
-    KeyError,
-    NotImplementedError,
-    OSError,
-    OverflowError,
-    RuntimeError,
-    SyntaxError,
-    TokenError,
-    TypeError,
-    ValueError,
-)
-
 
 def _encode_layout(layout: Layout) -> dict[str, np.ndarray]:
     tolerance = np.array(layout.tolerance or (0, 0, 0), np.float64)
@@ -57,7 +40,7 @@ def _encode_layout(layout: Layout) -> dict[str, np.ndarray]:
 
 def _encode(p: Series | Piecewise) -> dict[str, np.ndarray]:
     # A file that could not be loaded is not written, whatever a tree map made of p.
-    require_room(tuple(n - 1 for n in p.coeffs.shape[len(p.shape) :]), p.shape)
+    require_room_for(p.coeffs, axes=p.coeffs.ndim - len(p.shape))
     ends = p.domain if isinstance(p, Piecewise) else ends_of(domain_of(p))
     coeffs, domain = np.asarray(p.coeffs), np.asarray(ends, np.float64)
     if coeffs.dtype.name not in _DTYPES:
@@ -112,9 +95,24 @@ def save(path: File, p: Cheb2 | Cheb1 | Piecewise) -> None:
     # In one piece, since an archive is written by seeking, which a pipe cannot do.
     archive, file = io.BytesIO(), _binary(path, "write")
     np.savez(archive, **arrays)
-    rest = archive.getbuffer()
-    while rest:  # An unbuffered file may take only a part.
-        rest = rest[file.write(rest) or len(rest) :]
+    _write_whole(file, archive.getbuffer())
+
+
+def _write_whole(file: IO[bytes], data: memoryview) -> None:
+    """A raw file may take only a part at a time, or if it does not block, nothing."""
+    rest = data
+    while rest:
+        taken: int | None = file.write(rest)
+        if taken is None and not isinstance(file, io.RawIOBase):
+            return  # A writer that does not count has taken it all.
+        if not taken:
+            raise BlockingIOError(
+                errno.EAGAIN,
+                f"The file took only {len(data) - len(rest):,} of {len(data):,} bytes, "
+                "so what it has is not a whole series. Save to one that blocks, as "
+                "after os.set_blocking(file.fileno(), True).",
+            )
+        rest = rest[taken:]
 
 
 def _binary(file: Any, method: str) -> IO[bytes]:
@@ -270,7 +268,9 @@ def load(path: File) -> Any:
                 kind, coeffs, domain, outside = _decode(archive)
         except _NewerError as error:
             raise ValueError(f"{path} has {error}. Upgrade jaxcheb2.") from None
-        except _DAMAGE as error:
+        except MemoryError:  # That is no fault of the file's.
+            raise
+        except Exception as error:  # zipfile, NumPy and each codec have their own.
             raise ValueError(
                 f"{path} is truncated, damaged or not a jaxcheb2 file: {error}. "
                 "Restore it from a copy, or save the series again."

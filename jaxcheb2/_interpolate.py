@@ -6,13 +6,13 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ._checks import require_room, traced
+from ._checks import require_room, require_room_for, traced
 from ._compile import kernel
 from ._inputs import Degree, as_array, as_degree, default_float
 from ._kernels import rectangle
 from ._kernels.transform import to_coeffs
 from ._labels import as_table
-from ._ladder import degree_of, to_device
+from ._ladder import to_device
 from ._sampling import tabulate
 from ._series.cheb2 import Cheb2
 from ._series.domain import SQUARE, Outside, Rectangle, as_domain, as_outside, ends_of
@@ -59,8 +59,7 @@ def from_values(
         >>> print(p(0.5, -1.0))
         -0.25
     """
-    if len(shape := getattr(values, "shape", ())) >= 2:  # Before converting them.
-        require_room(degree_of(values), shape[:-2])
+    require_room_for(values, axes=2)  # Before converting them.
     values = as_array(as_table(values, None, None, "values"), "values")
     if values.ndim < 2 or 0 in values.shape[-2:]:
         raise ValueError(

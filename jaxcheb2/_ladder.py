@@ -27,7 +27,7 @@ RUNGS = 128, 256, 384, 512, 768, 1024, 1280
 # With more outputs, the zeros would cost more than they save.
 MOST_OUTPUTS = 16
 # Scattered points go in batches of these sizes, and only up to this many in all.
-_BATCHES, _MOST_POINTS = (64, 1024), 2**14
+_BATCHES, MOST_POINTS = (64, 1024), 2**14
 # Patches come in these numbers, while they have at most so many coefficients in all.
 _PATCHES, _MOST_PADDED = (512, 4096, 16384), 2**23
 # A fit takes all its points at once.
@@ -173,7 +173,8 @@ _RESIDENT: dict[Hashable, tuple[weakref.ref, Resident]] = {}
 def resident(coeffs: Array, axes: int, ends: Any) -> Resident | None:
     """The series so prepared, if it is modest. The latest few are remembered, since
     padding one takes several times as long as the call."""
-    key = id(coeffs), axes, ends.tobytes()
+    # With float64 off, the copy is made in float32.
+    key = id(coeffs), axes, ends.tobytes(), jax.enable_x64.value
     if (entry := _RESIDENT.get(key)) and entry[0]() is coeffs:
         return entry[1]
     if traced(coeffs) or not (
@@ -197,7 +198,7 @@ def in_rows(z: np.ndarray, length: int) -> np.ndarray:
 
 def padded_points(array: Array) -> np.ndarray:
     """Data at a few points, on the host, with zeros up to a standard count."""
-    count = next(n for n in (*_FIT_POINTS, _MOST_POINTS) if n >= array.shape[-1])
+    count = next(n for n in (*_FIT_POINTS, MOST_POINTS) if n >= array.shape[-1])
     return resize(np.asarray(array), (count - 1,))
 
 
@@ -206,9 +207,7 @@ def is_few(x: Any, y: Any) -> bool:
     if is_placed(x) or is_placed(y):
         return False
     shape = np.broadcast_shapes(np.shape(x), np.shape(y))
-    few = (
-        max(shape) <= RUNGS[-1] if _is_grid(x, y) else math.prod(shape) <= _MOST_POINTS
-    )
+    few = max(shape) <= RUNGS[-1] if _is_grid(x, y) else math.prod(shape) <= MOST_POINTS
     return few and 0 not in shape
 
 

@@ -1,6 +1,9 @@
+import contextlib
 import io
 import os
 import pickle
+import re
+import types
 import zipfile
 from pathlib import Path
 
@@ -262,3 +265,33 @@ def test_pickles_and_leaf_files_of_the_first_release():
     blank = jax.tree.map(lambda a: 0 * a, (p, free, line))
     read = eqx.tree_deserialise_leaves(DATA / "0d82ff9.eqx", (*blank, report, fit))
     assert eqx.tree_equal(read, (p, free, line, kept["report"], kept["fit"]))
+
+
+@pytest.mark.parametrize("buffering", [0, -1])
+def test_a_pipe_that_does_not_block_is_not_cut_short_in_silence(buffering):
+    reader, writer = os.pipe()
+    os.set_blocking(writer, False)
+    with (
+        open(reader, "rb"),
+        contextlib.suppress(BlockingIOError),  # From closing, which flushes.
+        open(writer, "wb", buffering) as pipe,
+        pytest.raises(BlockingIOError),
+    ):
+        jc.save(pipe, random_series(0, (300, 300)))
+
+
+def test_a_writer_that_returns_no_count():
+    chunks, p = [], random_series(0)
+    jc.save(types.SimpleNamespace(write=chunks.append), p)
+    assert jc.load(io.BytesIO(b"".join(chunks))) == p
+
+
+@pytest.mark.parametrize("method", [1, 8, 12, 14, 93, 255])
+def test_a_damaged_compression_byte(path, method):
+    jc.save(path, random_series(0, (80, 80)))
+    whole = path.read_bytes()
+    for entry in re.finditer(b"PK\1\2", whole):  # Its byte 10 names the method.
+        at = entry.start() + 10
+        path.write_bytes(whole[:at] + bytes([method]) + whole[at + 1 :])
+        with pytest.raises(ValueError, match="damaged"):
+            jc.load(path)

@@ -2,9 +2,10 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
-from .._checks import namespace
+from .._checks import namespace, require_room
 from .._ladder import degree_of, glue, laddered, resize
 from .transform import on_product_grid, to_coeffs, to_values, values_along
 
@@ -23,6 +24,8 @@ def _alike(*series: Inexact[Array, "*#out _ _"]) -> list[Inexact[Array, "*out n 
 @glue()
 def stack(*series: Inexact[Array, "*#out _ _"]) -> Inexact[Array, "count *out n m"]:
     """Join series of any degrees along a new leading axis."""
+    shape = np.broadcast_shapes(*{a.shape[:-2] for a in series})
+    require_room(common_degree(*series), (len(series), *shape))
     return namespace(series).stack(_alike(*series))
 
 

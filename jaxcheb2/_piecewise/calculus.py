@@ -1,5 +1,6 @@
 """Derivatives and integrals: the kernels of the unit square, scaled patch by patch."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from .._inputs import as_floating, precision
 from .._kernels import calculus
 from .._kernels.basis import einsum, vandermonde
 from .._kernels.transform import scale_along
-from .._ladder import degree_of, resize
+from .._ladder import count_rung, degree_of, resize
 from .layout import Layout
 from .padding import Coeffs, pad, patchwise, room_for, waiting
 
@@ -131,6 +132,9 @@ def _inner(a: Coeffs, b: Coeffs, areas: Float[Array, " p"]) -> Inexact[Array, "*
 
 def inner(a: Coeffs, b: Coeffs, layout: Layout) -> Inexact[Array, "*out"]:
     """The integral of conj(a) b, whichever way the intervals run."""
-    room = min(room_for(c, a, b) for c in (a, b))
+    # The work is that of their sum, which may have more entries than either.
+    *outputs, count = np.broadcast_shapes(a.shape[:-2], b.shape[:-2])
+    entries = math.prod([*outputs, *map(max, a.shape[-2:], b.shape[-2:])])
+    room = min(room_for(a, b), room_for(b, a), count_rung(count, entries))
     a, b = (as_floating(waiting(c, room)) for c in (a, b))
     return _inner(a, b, _shares(layout, a, abs(area(layout))).astype(precision(a)))

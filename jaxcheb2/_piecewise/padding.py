@@ -1,7 +1,8 @@
 """Outside a trace, the number of patches is padded, so that series share their code."""
 
+import contextlib
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -9,13 +10,14 @@ import jax.core
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from .._checks import in_trace
+from .._checks import SizeError, in_trace
 from .._compile import fetch
+from .._inputs import default_float
 from .._ladder import count_rung, is_placed, to_device
 
 Coeffs = Inexact[Array, "*out p n m"]
 
-_PADDED: dict[int, tuple[weakref.ref, Array]] = {}
+_PADDED: dict[Hashable, tuple[weakref.ref, Array]] = {}
 
 
 def room_for(coeffs: Coeffs, *company: Any) -> int:
@@ -37,7 +39,10 @@ def waiting(coeffs: Coeffs, room: int) -> Coeffs:
     """The padded coefficients, which stay on their device for as long as these live."""
     if room == coeffs.shape[-3]:
         return coeffs
-    if (key := id(coeffs)) not in _PADDED:
+    if not isinstance(coeffs, jax.Array):  # A NumPy array can be changed in place.
+        return to_device(pad(coeffs, room, -3))
+    key = id(coeffs), room, default_float()  # With float64 off, the copy is in float32.
+    if key not in _PADDED:
         with jax.core.eval_context():
             padded = to_device(pad(coeffs, room, -3))
         _PADDED[key] = weakref.ref(coeffs, lambda _: _PADDED.pop(key, None)), padded
@@ -48,7 +53,9 @@ def patchwise(f: Callable[..., Coeffs], *series: Coeffs) -> Coeffs:
     """f of the series, where it treats each patch alone, and keeps their axis."""
     count = series[0].shape[-3]
     room = min(room_for(a, series) for a in series)
-    if room == count:
-        return f(*series)
-    # It is traced after all if f closes over something that is.
-    return to_device(fetch(f(*(waiting(a, room) for a in series)))[..., :count, :, :])
+    if room > count:
+        with contextlib.suppress(SizeError):  # The result may fit without the padding.
+            # It is traced after all if f closes over something that is.
+            padded = fetch(f(*(waiting(a, room) for a in series)))
+            return to_device(padded[..., :count, :, :])
+    return f(*series)

@@ -11,17 +11,18 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact
 
 from .._adaptive.division import divided
-from .._checks import require
-from .._inputs import as_array, as_count, as_tolerance, as_vector, precision
+from .._checks import require, require_room
+from .._inputs import as_count, as_tolerance, as_vector, precision
 from .._ladder import degree_of, to_device, to_host
 from .._series import identity
 from .._series.base import (
     Series,
+    as_coeffs,
     as_constant,
     as_exponent,
     binary,
     output_index,
-    require_broadcast,
+    require_combinable,
 )
 from .._series.cheb2 import Cheb2, Extremum
 from .._series.domain import (
@@ -83,7 +84,7 @@ class Piecewise(eqx.Module):
     __array_ufunc__ = None
 
     def __init__(self, coeffs: Any, boxes: Any, *, outside: Outside = "nan") -> None:
-        coeffs = as_array(coeffs, "coeffs")
+        coeffs = as_coeffs(coeffs, axes=2)
         layout = boxes if isinstance(boxes, Layout) else read_layout(boxes)
         require_patches(coeffs, layout)
         layout.derived(_require_resolved, precision(coeffs))
@@ -186,6 +187,7 @@ class Piecewise(eqx.Module):
 
     def gradient(self) -> "Piecewise":
         """(s_x, s_y), on a new leading axis."""
+        require_room(self.degree, (2, *self.coeffs.shape[:-2]))
         parts = self.diff(x=1).coeffs, self.diff(y=1).coeffs
         return self._with(patchwise(lambda *parts: jnp.stack(parts), *parts))
 
@@ -254,14 +256,14 @@ class Piecewise(eqx.Module):
                 "The series are not on the same patches. Bring one to those of the "
                 f"other with s.resample(t), or find new ones, as in {_COMBINE}."
             )
-        require_broadcast(self.shape, other.shape)
+        require_combinable(self.coeffs.shape, other.coeffs.shape, axes=3)
         return other.coeffs
 
     def _combine(self, f: Callable[[Cheb2, Any], Cheb2], other: Any) -> "Piecewise":
         if isinstance(other, Piecewise | Series):
             return self._map(f, other)  # pyright: ignore[reportArgumentType]
         number = as_constant(other, self.coeffs)
-        require_broadcast(self.shape, number.shape)
+        require_combinable(self.coeffs.shape, (*number.shape, 1, 1, 1), axes=3)
         return self._map(lambda p: f(p, number[..., None]))
 
     @property
@@ -279,7 +281,7 @@ class Piecewise(eqx.Module):
         return self._map(Cheb2.conj)
 
     def __getitem__(self, index: Any) -> "Piecewise":
-        index = output_index(index, self.shape)
+        index = output_index(index, self.coeffs.shape, axes=3)
         return self._map(lambda p: p[*index, :])
 
     def __iter__(self) -> Iterator["Piecewise"]:

@@ -18,7 +18,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact
 
 from .._adaptive import quotient
-from .._checks import in_trace, namespace, require_room, traced
+from .._checks import in_trace, namespace, require_room, require_room_for, traced
 from .._compile import promoting
 from .._inputs import as_array, as_floating, as_tolerance, precision, working_dtype
 from .._kernels import algebra
@@ -160,7 +160,8 @@ class Series(eqx.Module):
         return rebuilt(self, matrix(self).conj())
 
     def __getitem__(self, index: Any) -> Self:
-        index, terms = output_index(index, self.shape), (slice(None), slice(None))
+        index = output_index(index, self.coeffs.shape, self._domain.axes)
+        terms = slice(None), slice(None)
         if traced(index):
             coeffs = jnp.asarray(matrix(self)).at[*index, *terms].get(mode="fill")
             return rebuilt(self, coeffs)
@@ -277,36 +278,60 @@ def on_same_domain(p: S, other: Series) -> S:
 
 
 def operand(p: Series, other: Any) -> Inexact[Array, "*out n m"]:
-    """The matrix of a series on p's domain, or of a constant."""
+    """The matrix of a series or a constant, once it is known to combine with p."""
     if isinstance(other, Series):
         coeffs = matrix(on_same_domain(p, other))
     else:
         coeffs = as_constant(other, p.coeffs)[..., None, None]
-    require_broadcast(p.shape, coeffs.shape[:-2])
+    own = p.coeffs.shape if p._domain.axes == 2 else (*p.coeffs.shape, 1)
+    require_combinable(own, coeffs.shape, axes=2)
     return coeffs
 
 
-def require_broadcast(a: tuple[int, ...], b: tuple[int, ...]) -> None:
-    """Refuse output shapes that cannot be combined."""
+def as_coeffs(coeffs: Any, axes: int) -> Inexact[Array, "..."]:
+    """What every constructor starts with, so that no series is past the size limit."""
+    require_room_for(coeffs, axes)  # Before a conversion copies them.
+    coeffs = as_array(coeffs, "coeffs")
+    require_room_for(coeffs, axes)  # A list has shown its shape only now.
+    return coeffs
+
+
+def require_combinable(a: tuple[int, ...], b: tuple[int, ...], axes: int) -> None:
+    """Refuse coefficients of two shapes unless their sum exists and is not too large.
+
+    Every operation on two operands passes here before it allocates. The last so many
+    `axes` are not outputs.
+    """
     try:
-        np.broadcast_shapes(a, b)
+        shape = np.broadcast_shapes(a[:-axes], b[:-axes])
     except ValueError:
         raise ValueError(
-            f"Output shapes {a} and {b} do not broadcast. Add axes with p[:, None]."
+            f"Output shapes {a[:-axes]} and {b[:-axes]} do not broadcast. Add axes "
+            "with p[:, None]."
         ) from None
+    *patches, n, m = map(max, a[-axes:], b[-axes:])
+    require_room((n - 1, m - 1), (*shape, *patches))
 
 
-def output_index(index: Any, shape: tuple[int, ...]) -> tuple[Any, ...]:
-    """An index into outputs of that shape, as a tuple, checked unless it is traced."""
-    index = index if isinstance(index, tuple) else (index,)
+def output_index(index: Any, full: tuple[int, ...], axes: int) -> tuple[Any, ...]:
+    """An index into the outputs of coefficients of that shape, as a tuple.
+
+    The size of its result is checked, and its range too unless it is traced.
+    """
+    shape, index = full[:-axes], index if isinstance(index, tuple) else (index,)
     if not shape and any(i is not None and i is not ... for i in index):
         raise IndexError("A scalar series has no outputs to index. See p.coeffs.")
-    if traced(index):
-        return index
-    index = tuple(
-        np.asarray(i) if isinstance(i, list | jax.Array) else i for i in index
-    )
-    np.broadcast_to(0, shape)[index]  # NumPy refuses an index that JAX clamps.
+    if not traced(index):
+        index = tuple(
+            np.asarray(i) if isinstance(i, list | tuple | range | jax.Array) else i
+            for i in index
+        )
+    # Only arrays of integers can repeat outputs, and so make the result larger.
+    if any(eqx.is_array(i) and i.ndim and i.dtype.kind in "iu" for i in index):
+        select = lambda: jnp.empty(full, bool)[*index, *[slice(None)] * axes]
+        require_room_for(jax.eval_shape(select), axes)
+    if not traced(index):
+        np.broadcast_to(False, shape)[index]  # NumPy refuses an index that JAX clamps.
     return index
 
 

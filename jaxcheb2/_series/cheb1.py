@@ -6,9 +6,9 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact
 
 from .._checks import require_room
-from .._inputs import as_array, as_count
+from .._inputs import as_count
 from .._kernels import rectangle as calculus
-from .base import Series, domain_of, matrix, rebuilt, rectangle, resized
+from .base import Series, as_coeffs, domain_of, matrix, rebuilt, rectangle, resized
 from .domain import Domain, Outside
 from .points import values_at
 from .searches import extremum, roots
@@ -42,7 +42,7 @@ class Cheb1(Series):
     def __init__(
         self, coeffs: Any, domain: Any = (-1.0, 1.0), *, outside: Outside = "nan"
     ) -> None:
-        coeffs = as_array(coeffs, "coeffs")
+        coeffs = as_coeffs(coeffs, axes=1)
         if coeffs.ndim < 1 or coeffs.shape[-1] == 0:
             raise ValueError(
                 "coeffs needs an axis with an entry, as [c] has for a constant."

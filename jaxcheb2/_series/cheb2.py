@@ -10,7 +10,6 @@ from .._checks import namespace, require_room
 from .._compile import fetch
 from .._inputs import (
     Degree,
-    as_array,
     as_count,
     as_degree,
     as_vector,
@@ -19,11 +18,11 @@ from .._inputs import (
 )
 from .._kernels import rectangle as calculus
 from .._kernels.calculus import bending_energy
-from .._ladder import degree_of, padded, to_device, to_host
-from .base import Series, domain_of, matrix, rebuilt, rectangle, resized
+from .._ladder import MOST_POINTS, degree_of, padded, to_device, to_host
+from .base import Series, as_coeffs, domain_of, matrix, rebuilt, rectangle, resized
 from .cheb1 import Cheb1
 from .domain import SQUARE, Domain, Outside, Rectangle, square_ends
-from .points import values_at
+from .points import read_points, values_at
 from .searches import extremum
 
 if TYPE_CHECKING:
@@ -74,7 +73,7 @@ class Cheb2(Series):
         *,
         outside: Outside = "nan",
     ) -> None:
-        coeffs = as_array(coeffs, "coeffs")
+        coeffs = as_coeffs(coeffs, axes=2)
         if coeffs.ndim < 2 or 0 in coeffs.shape[-2:]:
             raise ValueError(
                 f"coeffs must have shape (..., n + 1, m + 1), not {coeffs.shape}. "
@@ -133,8 +132,12 @@ class Cheb2(Series):
         if (x is None) == (y is None):
             raise TypeError("Give exactly one of x= and y=, as in p.along(x=0.3).")
         axis, lines, at = (0, matrix(self).mT, x) if y is None else (1, matrix(self), y)
-        # Each row is a series in the variable to fix. Outside, padding would overflow.
-        rows = lines if self.outside == "extrapolate" else padded(lines)
+        at, _ = read_points(at, 0.0)
+        require_room((lines.shape[-2] - 1,), (*self.shape, *np.shape(at)))
+        # Each row is a series in the variable to fix. Outside, padding would overflow,
+        # and at many points it would multiply the memory.
+        is_padded = self.outside != "extrapolate" and np.size(at) <= MOST_POINTS
+        rows = padded(lines) if is_padded else lines
         ends = square_ends(domain_of(self).select(axis), precision(lines))
         values = values_at(rows, 1, at, 0.0, ends, self.outside)
         values = fetch(values) if isinstance(lines, np.ndarray) else values

@@ -4,7 +4,6 @@ from collections.abc import Iterable
 
 from jaxtyping import Array, Float
 
-from .._checks import require_room
 from .._kernels import algebra
 from .base import S, operand, rebuilt, require_series
 from .cheb2 import Cheb2
@@ -25,7 +24,6 @@ def stack(series: Iterable[S]) -> S:
             "There is nothing to stack. Pass a list of one or more series."
         )
     parts = [operand(require_series(series[0]), require_series(p)) for p in series]
-    require_room(algebra.common_degree(*parts), (len(parts), *series[0].shape))
     return rebuilt(series[0], algebra.stack(*parts), *series)
 
 
