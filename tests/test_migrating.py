@@ -18,7 +18,7 @@ ROWS = re.findall(r"^\| .* \| (.*) \|$", PAGE.split("## Chebfun2")[1], re.MULTIL
 CALLS = re.findall(r"`(.*?)`", " ".join(ROWS))
 
 X, Y = 0.3, 0.6
-P, Q, F = X * Y**2, 3 + X + Y, 2 * (X * X + Y * Y - 2)
+P, Q, F = X * Y**2, 3 + X + Y, 2 * (X * X + Y * Y - 8)
 # For a series, its value at (X, Y), or for one of one variable at X.
 EXPECTED = {
     "jc.approximate(f, ((a, b), (c, d)))": F,
@@ -54,7 +54,8 @@ EXPECTED = {
     "p.maximum()": 1,
     "jc.common_zeros(*v)": [[0.5, -0.5]],
     "p.trim()": P,
-    "jc.solve(lambda x, y, u: u.xx + u.yy - f(x, y))": (X * X - 1) * (Y * Y - 1),
+    "jc.solve(lambda x, y, u: u.xx + u.yy - f(x, y), f.domain)": (X * X - 4)
+    * (Y * Y - 4),
 }
 
 
@@ -65,7 +66,7 @@ def test_call(call):
         "p": jc.Cheb2([[0, 0, 0], [0.5, 0, 0.5]]),
         "q": jc.Cheb2([[3, 1], [1, 0]]),
         "v": jc.Cheb2([[[-0.5, 0], [1, 0]], [[0, 1], [1, 0]]]),
-        "f": lambda x, y: 2 * (x * x + y * y - 2),
+        "f": jc.Cheb2([[-8, 0, 4], [0, 0, 0], [4, 0, 0]], ((-2, 2), (-2, 2))),
         "A": np.array([[-1, 1], [-1, 1]]),
         "C": np.array([[0, 1]]),
     }
