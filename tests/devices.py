@@ -111,6 +111,9 @@ def main(kind, process=None, port=None):
     else:
         check(mesh, "evaluate", evaluate(4), x, y)
         check(mesh, "fit", lambda *data: jc.fit(*data, 4).coeffs, x, y, z)
+        sets = (a[:4000].reshape(8, -1) for a in (x, y, z))
+        fits = jax.vmap(lambda *data: jc.fit(*data, 4, SQUARE).coeffs)
+        check(mesh, "many fits", fits, *sets)
         check(
             mesh, "construct", jax.vmap(lambda a: jc.interpolate(wave(a), 20).coeffs), a
         )

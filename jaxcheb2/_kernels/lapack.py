@@ -20,6 +20,7 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+from jax.sharding import PartitionSpec
 from jaxtyping import Array
 
 from .._compile import promoting
@@ -45,6 +46,21 @@ def _looped(*arrays: Array, routine: Routine, depth: int) -> list[Array]:
         return promoting(routine)(*arrays)
     one = lambda member: _looped(*member, routine=routine, depth=depth - 1)
     return jax.lax.map(one, arrays)
+
+
+def _shared_out(*arrays: Array, routine: Routine, depth: int) -> list[Array]:
+    """A loop over a sharded axis would gather it. So each device takes its share of
+    the first axis that the devices divide evenly, which is most likely that one."""
+    loop = functools.partial(_looped, routine=routine, depth=depth)
+    mesh = max((jax.typeof(a).sharding.mesh for a in arrays), key=lambda m: m.size)
+    if mesh.size <= 1 or mesh.manual_axes:
+        return loop(*arrays)
+    even = [k for k in range(depth) if arrays[0].shape[k] % mesh.size == 0]
+    if not even:
+        return loop(*arrays)
+    spec = PartitionSpec(*[None] * even[0], mesh.axis_names)
+    options = {"in_specs": spec, "out_specs": spec, "check_vma": False}
+    return jax.shard_map(loop, mesh=mesh, **options)(*arrays)
 
 
 def _result_types(*types: Any, **params: Any) -> Any:
@@ -138,7 +154,7 @@ def _transpose(
 _each_matrix.def_impl(_looped)
 _each_matrix.def_abstract_eval(_result_types)
 mlir.register_lowering(_each_matrix, functools.partial(_lower, _batched))
-mlir.register_lowering(_each_matrix, functools.partial(_lower, _looped), "cpu")
+mlir.register_lowering(_each_matrix, functools.partial(_lower, _shared_out), "cpu")
 batching.primitive_batchers[_each_matrix] = _vmap
 ad.primitive_jvps[_each_matrix] = _jvp
 ad.primitive_transposes[_each_matrix] = _transpose
