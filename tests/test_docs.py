@@ -15,6 +15,8 @@ import pytest
 
 import jaxcheb2 as jc
 
+pytestmark = pytest.mark.default_compiler
+
 matplotlib.use("agg")
 ROOT = Path(__file__).parents[1]
 PAGES = {

@@ -45,6 +45,7 @@ def test_optimistix():
     close(optimistix.fixed_point(halve, solver, ZERO).value.coeffs, P.coeffs, 8)
 
 
+@pytest.mark.jax_version
 @pytest.mark.parametrize(
     "solver", [lineax.LU(), lineax.GMRES(1e-14, 1e-14)], ids=["LU", "GMRES"]
 )
@@ -54,6 +55,7 @@ def test_lineax(solver):
     close(lineax.linear_solve(operator, apply(P), solver).value.coeffs, P.coeffs, 100)
 
 
+@pytest.mark.jax_version
 def test_diffrax():
     drift = diffrax.ODETerm(lambda t, p, _: p.diff(x=1).resize(p.degree))
     path = diffrax.diffeqsolve(drift, diffrax.Tsit5(), 0, 0.25, 0.05, P).ys
@@ -80,6 +82,7 @@ def test_export_with_any_number_of_points(degree):
     close((gradient * p.coeffs).sum(), values.sum(), 40, size(p) * len(x))
 
 
+@pytest.mark.jax_version
 def test_export_of_a_grid_and_of_a_mesh():
     a, b = jax.export.symbolic_shape("a, b")
     spec = lambda *shape: jax.ShapeDtypeStruct(shape, float)
@@ -93,6 +96,7 @@ def test_export_of_a_grid_and_of_a_mesh():
     )
 
 
+@pytest.mark.jax_version
 def test_checks_on_static_values_leave_no_callback():
     part, held = ((1, 2), (0, 1)), jnp.array(2.0)
     boxed = jc.Cheb2(P.coeffs, jnp.array(SKEW))
@@ -281,7 +285,7 @@ def test_leaf_files_take_the_domain_from_the_template(tmp_path):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.jax_version
 def test_patches_are_exported_for_any_number_of_points():
     s = jc.piecewise(lambda x, y: np.hypot(x - 0.3, y), rtol=1e-4)
     points = jax.ShapeDtypeStruct(jax.export.symbolic_shape("n"), float)
@@ -294,7 +298,6 @@ def test_patches_are_exported_for_any_number_of_points():
         close(slope, s.diff(x=1)(x, 0.0), 1e5)  # Rounding, over a patch's width.
 
 
-@pytest.mark.slow
 def test_patches_in_the_debugging_modes(dtype):
     g = lambda a: lambda x, y: jnp.sqrt(x) * jnp.cos(a * y)
 

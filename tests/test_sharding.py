@@ -30,6 +30,7 @@ def run(*commands):
             process.communicate()
 
 
+@pytest.mark.jax_version
 def test_four_devices():
     run(["Explicit"])
 

@@ -24,6 +24,7 @@ def test_reverse_mode(dtype):
     close(jax.grad(value(ripple, 72))(0.0), SLOPE, 60)
 
 
+@pytest.mark.jax_version
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.grad])
 @pytest.mark.slow
 def test_under_jit(mode):
@@ -61,6 +62,7 @@ def test_full_output_reports_instead():
     assert not jax.grad(build, has_aux=True)(0.0)[1].converged
 
 
+@pytest.mark.jax_version
 @pytest.mark.slow
 def test_a_function_with_only_a_vjp():
     scaled = jax.custom_vjp(lambda a, z: a * z)

@@ -91,6 +91,7 @@ def test_vmap_keeps_each_members_verdict():
     assert abs(p(0.5, 0.5)[1] - 0.79710906275171) < report.error[1] < 1e-4
 
 
+@pytest.mark.jax_version
 def test_time_steps_in_a_scan():
     def last(rate):
         def step(u0, _):
@@ -124,6 +125,7 @@ def test_gradients_in_a_series_and_a_network():
     close(np.array([1, -8, 8, -1]) @ values / (12 * h), squares, 100 / h, scale=1)
 
 
+@pytest.mark.jax_version
 def test_vmap_without_jit_where_only_a_side_is_mapped(single):
     def middle(t):
         side = lambda x, y, u: u.value - t * x

@@ -34,6 +34,7 @@ def best_fixed(x, y, z, f):
     return min(np.sqrt(np.mean(miss**2)) for miss in misses)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("f", [hills, wave, bilinear])
 def test_it_rivals_the_best_degree_and_its_bands_hold(dtype, f):
     runs = []

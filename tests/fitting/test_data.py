@@ -42,6 +42,7 @@ def test_masks_inside_lists(dtype, masked):
     assert np.isnan(jc.Cheb2([[1.0]])([masked(X, mask=HOLE)], 0)).sum() == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("smoothing", [0, "auto"])
 def test_each_output_is_fitted_on_its_own_data(smoothing):
     curved, part = np.exp(3 * X), X > 0.3

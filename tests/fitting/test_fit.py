@@ -126,6 +126,7 @@ def test_smoothing_weighs_roughness_whatever_the_units(rng, smoothing):
     close(p.roughness(), ((rows @ p.coeffs.ravel()) ** 2).sum(), 100)
 
 
+@pytest.mark.slow
 def test_auto_smoothing_minimises_the_cross_validation_score(dtype, rng):
     count = 60 if dtype == np.float64 else 400  # Fewer points than terms, and more.
     x, y = scatter(count=count)

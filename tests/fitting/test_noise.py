@@ -19,6 +19,7 @@ def error(p):
     return np.abs(p.grid(T, T) - truth(T[:, None], T)).max()
 
 
+@pytest.mark.slow
 def test_repeated_rows_do_not_mislead_cross_validation(dtype, rng):
     rows = noisy(rng, 250)
     twice = np.tile(rows, 2)

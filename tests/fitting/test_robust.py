@@ -17,6 +17,7 @@ def robust(x, y, z, degree=4, **options):
     return jc.fit(x, y, z, degree, UNIT, robust=True, full_output=True, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [0, 0.1, 0.15, 0.2, 0.3, 1, 1e3, 1e35])
 def test_five_per_cent_of_any_size(dtype, size):
     spoilt = clean = 0

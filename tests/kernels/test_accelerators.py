@@ -13,6 +13,8 @@ import jaxcheb2 as jc
 from jaxcheb2._kernels.evaluation import Mode, evaluate, moments
 from tests.helpers import SQUARE, close, random_series, reference, scatter
 
+pytestmark = pytest.mark.default_compiler
+
 BOUND = r"cond \{\s*%\S+ = stablehlo.constant dense<(\d+)>"
 MILLION = jax.ShapeDtypeStruct((10**6,), float)
 

@@ -10,6 +10,8 @@ import jaxcheb2 as jc
 from jaxcheb2._kernels.evaluation import Mode, evaluate, moments, scattered
 from tests.helpers import SKEW, SQUARE, close, random_series, reference, scatter, size
 
+pytestmark = pytest.mark.default_compiler
+
 KERNELS = ["fused", "matrix", "nufft"]
 
 
@@ -65,6 +67,7 @@ def test_kernels_agree_outside_the_domain(kernel, outside):
     np.testing.assert_allclose(forced(kernel, p, x, y, outside), expected, 0, tolerance)
 
 
+@pytest.mark.jax_version
 @pytest.mark.parametrize("kernel", KERNELS)
 @pytest.mark.slow
 def test_second_derivatives_match_autodiff_of_the_recurrence(kernel):
@@ -95,6 +98,7 @@ def test_second_derivatives_match_autodiff_of_the_recurrence(kernel):
         close(a, b, 500)
 
 
+@pytest.mark.jax_version
 @pytest.mark.parametrize("axes", [(0, None, None), (None, 0, None), (0, 0, 0)])
 @pytest.mark.slow
 def test_vmap_over_any_operands_with_gradients(axes):

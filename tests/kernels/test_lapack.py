@@ -13,6 +13,8 @@ import jaxcheb2 as jc
 from jaxcheb2._kernels import lapack
 from tests.helpers import batched_lapack_calls, close, run_python
 
+pytestmark = pytest.mark.default_compiler
+
 RANDOM = np.random.default_rng(0).normal(size=(2, 3, 4, 4))
 MATRICES = RANDOM @ RANDOM.mT + 4 * np.eye(4)
 B = np.arange(8.0).reshape(4, 2)
@@ -83,6 +85,7 @@ def test_the_audit_sees_a_batch():
     assert batched_lapack_calls(jax.jit(jnp.linalg.cholesky).lower(MATRICES))
 
 
+@pytest.mark.jax_version
 @pytest.mark.slow
 def test_mapped_pipelines_do_not_hang():
     code = """

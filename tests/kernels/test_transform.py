@@ -5,6 +5,8 @@ import scipy.fft
 from jaxcheb2._kernels import transform
 from tests.helpers import close
 
+pytestmark = pytest.mark.default_compiler
+
 
 @pytest.mark.parametrize("shape", [(2, 14), (2, 70, 41)])
 @pytest.mark.parametrize("kind", [1, 1 + 2j])

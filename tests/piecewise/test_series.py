@@ -330,6 +330,7 @@ def test_a_call_keeps_no_series_alive():
     assert coeffs() is None
 
 
+@pytest.mark.jax_version
 @pytest.mark.slow
 def test_second_derivatives_and_stacks_under_vmap():
     s = random(shape=(3,))

@@ -29,6 +29,7 @@ def test_it_is_called_with_floats_once_a_point(dtype):
     )
 
 
+@pytest.mark.slow
 def test_it_goes_wherever_a_function_does():
     g = jc.blackbox(ripple)
     close(g(X[:, None], Y), np.cos(2 * X[:, None] + Y), 2)

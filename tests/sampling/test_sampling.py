@@ -37,6 +37,7 @@ def test_kepler_behind_a_blanket_except(dtype, fallback):
     close(p(1, 0.3), 1.288091313211838, 30)
 
 
+@pytest.mark.slow
 def test_every_entry_point_sees_through_it():
     kepler, p = forgiving(anomaly), jc.approximate(anomaly, ORBITS)
     x, y = (jc.interpolate(f, 1, ORBITS) for f in (lambda x, y: x, lambda x, y: y))

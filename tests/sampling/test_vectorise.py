@@ -27,6 +27,7 @@ def test_a_callback_with_no_vmap_method(single):
     close(jax.jit(lambda: jc.interpolate(f, 9))()(X, Y), exact, 20)
 
 
+@pytest.mark.jax_version
 @pytest.mark.slow
 def test_callbacks_in_the_other_capabilities(single):
     f, exact = lambda x, y: host_cos(x + y / 2), np.cos(X + Y / 2)
@@ -54,6 +55,7 @@ def test_a_matrix_that_depends_on_the_point_is_not_batched():
     close(traced(3.0)(X, Y), np.hypot(X, 3 + Y), 30)
 
 
+@pytest.mark.jax_version
 @pytest.mark.slow
 def test_nor_in_a_derivative_or_an_equation():
     slope = jax.grad(lambda a: jc.approximate(band(a), pad_to=32)(0.5, 0.0))

@@ -93,6 +93,7 @@ def test_compose_inside_a_trace():
     close(slope(1.0), 2 / np.e, 16)
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(st.integers(0, 2**32), st.integers(0, 60))
 def test_roots_and_extrema_are_numpys(dtype, seed, degree):

@@ -63,6 +63,7 @@ def test_many_nearly_equal_peaks():
     np.testing.assert_allclose([x, y], 0.3 * np.pi, 0, 1e-12)
 
 
+@pytest.mark.slow
 @given(series((11, 9), (2,)))
 def test_no_sample_is_below_the_minimum(p):
     found = p.minimum()

@@ -121,6 +121,7 @@ def test_size_pads_and_zeros_are_differentiable():
         jax.jit(crossings, static_argnums=1)(0.25, None)
 
 
+@pytest.mark.slow
 @given(st.integers(0, 2**32))
 def test_no_critical_point_that_scipy_finds_is_missed(seed):
     rng = np.random.default_rng(seed)
@@ -153,6 +154,7 @@ def test_a_close_pair_in_a_badly_scaled_series(dtype):
     assert len(zeros(lambda x, y: x**2 + gap**2 + scale * y**4, lambda x, y: y)) == 0
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(
     *[st.floats(-0.6, 0.6)] * 2,
