@@ -24,6 +24,8 @@ X = np.linspace(0, 1, 40)
 
 def interrupts(path):
     """Ctrl-C ends a wait to open, to read or to write. The values are saved later."""
+    # A shell's background job starts with this signal ignored.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     jc.blackbox(ripple, cache=path)
     db = sqlite3.connect(path, isolation_level=None)
     with ThreadPoolExecutor(4) as pool:
