@@ -12,6 +12,7 @@ from tests.helpers import SKEW, UNIT, close, random_series, scatter
 ROOT_EPS = np.finfo(float).eps ** 0.5
 
 
+@pytest.mark.slow
 def test_a_nonlinear_loss(dtype):
     target, (x, y) = 0.2 * random_series(0, (3, 2)), scatter(SKEW)
     data = jnp.exp(target(x, y))

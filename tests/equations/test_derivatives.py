@@ -125,7 +125,6 @@ def test_gradients_in_a_series_and_a_network():
     close(np.array([1, -8, 8, -1]) @ values / (12 * h), squares, 100 / h, scale=1)
 
 
-@pytest.mark.jax_version
 def test_vmap_without_jit_where_only_a_side_is_mapped(single):
     def middle(t):
         side = lambda x, y, u: u.value - t * x

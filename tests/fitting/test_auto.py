@@ -55,6 +55,7 @@ def test_each_axis_has_its_own_smoothness():
     assert p.degree[0] > 3 * p.degree[1] and q.degree[1] > 3 * q.degree[0]
 
 
+@pytest.mark.slow
 @given(
     n=st.integers(0, 5),
     m=st.integers(0, 4),

@@ -29,6 +29,7 @@ def is_the_plane(p, outputs=()):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("masked", [np.ma.masked_array, Masked])
 def test_masks_inside_lists(dtype, masked):
     m = masked(SPOILT, mask=HOLE)

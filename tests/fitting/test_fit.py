@@ -53,6 +53,7 @@ def bending_rows(degree):
     )
 
 
+@pytest.mark.slow
 def test_weights_multiply_squared_residuals(dtype, rng):
     (x, y), w = scatter(), rng.uniform(0.1, 5, 200)
     z = rng.normal(size=(2, 200)) + 1j * rng.normal(size=(2, 200))
@@ -228,6 +229,7 @@ T = np.linspace(0, 1, 50)
 U = np.cos(37 * T) ** 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("call", "message"),
     [

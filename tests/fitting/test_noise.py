@@ -37,6 +37,7 @@ def test_magnified_noise_warns(rng):
         assert error(p - data[2].mean().round()) > 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("degree", [34, 40])
 def test_a_table_warns_too(rng, degree):
     values = truth(T[:, None], T) + 0.05 * rng.normal(size=(41, 41))
@@ -53,6 +54,7 @@ def test_a_hole_is_between_the_points_and_a_corner_is_not(rng):
         fit(abs(x) > 0.75)
 
 
+@pytest.mark.slow
 def test_sound_fits_do_not_warn(dtype, rng):
     x, y, z = noisy(rng, 500)
     pinned = np.where(np.arange(500) == 0, 1e6, 1)

@@ -28,6 +28,7 @@ def test_five_per_cent_of_any_size(dtype, size):
     assert spoilt < 1.5 * clean
 
 
+@pytest.mark.slow
 @given(power=st.floats(0, 30), seed=st.integers(0, 2**32))
 def test_it_is_the_ordinary_fit_without_the_marked_points(power, seed):
     x, y, z = noisy(gentle, seed=seed)

@@ -36,6 +36,7 @@ def largest_array(text):
     return max(math.prod(map(int, shape.split("x")[:-1])) for shape in shapes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [8, 32, 64, 256, 1024])
 def test_a_million_points_take_few_large_steps(n):
     loss = lambda c, x, y: (jc.Cheb2(c)(x, y) ** 2).sum()
@@ -52,6 +53,7 @@ def test_a_million_points_take_few_large_steps(n):
         assert math.prod(loop_lengths(lowered(*args, platform="cpu"))) > 10_000
 
 
+@pytest.mark.slow
 def test_a_fit_takes_few_steps_too(monkeypatch):
     monkeypatch.setenv("EQX_ON_ERROR", "nan")  # A callback needs the real device.
     text = lowered(lambda x, y, z: jc.fit(x, y, z, 15, SQUARE).coeffs, *[MILLION] * 3)

@@ -21,6 +21,7 @@ def forced(kernel, p, x, y, outside="nan"):
     return evaluate(p.coeffs, jnp.asarray(x), jnp.asarray(y), ends, mode)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", KERNELS)
 @pytest.mark.parametrize("degree", [(6, 7), (16, 33), (179, 0)])
 def test_values_and_moments(dtype, kernel, degree):
@@ -44,6 +45,7 @@ def test_values_and_moments(dtype, kernel, degree):
     close(sums, (w @ table).reshape(sums.shape), 8 + max(degree))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("decay", [1.0, 0.8])
 def test_nufft_is_within_ten_times_the_direct_error(dtype, decay):
     k = np.arange(200)
@@ -144,6 +146,7 @@ def test_a_few_points_on_a_large_series_need_no_grid():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("degree", [7, 50])
 def test_blocks_count_each_point_once(degree):
     p, (x, y) = random_series(0, (degree, degree), SQUARE), scatter(count=2**17 + 4321)

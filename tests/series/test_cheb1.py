@@ -112,6 +112,7 @@ def test_roots_and_extrema_are_numpys(dtype, seed, degree):
         close(extremum.value, a(float(extremum.x)), 30, scale)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("f", "expected"),
     [

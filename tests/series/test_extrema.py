@@ -27,6 +27,7 @@ def test_edges_and_corners(dtype):
     assert (high.x, high.y) == (1, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("f", "least"),
     [

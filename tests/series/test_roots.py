@@ -41,6 +41,7 @@ def test_more_zeros_than_the_first_guess():
     close(line.roots(), np.cos(np.pi * (np.arange(600)[::-1] + 0.5) / 600), 8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("f", "g", "expected"),
     [
