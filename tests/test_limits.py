@@ -95,3 +95,18 @@ def test_padding_does_not_count_against_the_limit():
     s = jc.Piecewise(np.ones((2, 12, 12)), HALVES)
     shifts = np.arange(4000.0)
     close((s + shifts).coeffs[:, 1, 0, 0], 1 + shifts, 1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("search", [lambda p: p.roots(size=9), jc.Cheb1.minimum])
+def test_searching_a_long_series_needs_no_table_of_its_square(search):
+    coeffs = jax.ShapeDtypeStruct((40_001,), float)
+    compiled = jax.jit(lambda c: search(jc.Cheb1(c))).lower(coeffs).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < 2**30
+
+
+@pytest.mark.slow
+def test_the_roots_of_a_series_of_several_bands():
+    n = 2000
+    exact = -np.cos(np.pi * (np.arange(n) + 0.5) / n)
+    close(jc.Cheb1(np.arange(n + 1) == n).roots(), exact, 4)

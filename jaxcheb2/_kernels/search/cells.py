@@ -70,6 +70,19 @@ def restriction(
     return jax.lax.scan(step, (one, times_u(one)), length=size)[1]
 
 
+def on_intervals(
+    coeffs: Float[Array, " n"], ends: Float[Array, "c 2"], keep: int
+) -> Float[Array, "c keep"]:
+    """The first `keep` coefficients of a series of one variable on each interval.
+
+    The intervals are taken a band at a time, as the whole table would grow as n².
+    """
+    on_one = lambda ends: einsum(
+        "i,id->d", coeffs, restriction(ends, len(coeffs), keep)
+    )
+    return jax.lax.map(on_one, ends, batch_size=max(_TABLE // len(coeffs), 1))
+
+
 class _Bands(NamedTuple):
     """How rows × columns cells are grouped, height × width at a time."""
 

@@ -22,7 +22,7 @@ from ..basis import einsum
 from ..calculus import derivative
 from ..interval import from_unit, half_width
 from ..jets import at
-from .cells import cell_count, intervals, model_size, restriction
+from .cells import cell_count, intervals, model_size, on_intervals
 from .implicit import follower
 from .noise import (
     EDGE_SLACK,
@@ -97,11 +97,7 @@ def _passes(
     They end one loop over all the derivatives, so that bisection is compiled once.
     """
     dtype, size = coeffs.dtype, model_size(coeffs, len(coeffs))
-    models = einsum(
-        "i,icd->dc",
-        coeffs,
-        restriction(jnp.asarray(_cell_ends(coeffs)), len(coeffs), size),
-    )
+    models = on_intervals(coeffs, jnp.asarray(_cell_ends(coeffs)), size).T
     slope = np.pad(chebyshev.chebder(np.eye(size)), ((0, 1), (0, 0)))
     # An error δ in a turning point changes its value by δ², so half the digits do.
     digits, higher = jnp.finfo(dtype).nmant + 2, range(size - 2, 1, -1)
@@ -131,7 +127,9 @@ def stretches(coeffs: Float[Array, " n"], noise: Any) -> Stretches:
     passes = fetch(_passes(coeffs, noise))
     flat = lambda a: a.mT.reshape(*a.shape[:-2], -1)
     place = lambda u: flat(from_unit(u, cells[None, None]))
-    slopes = flat(passes[1, _VALUES] / half_width(cells)[None, None])
+    # In float32, rounding leaves the outermost cells of a long series without a width.
+    widths = np.maximum(half_width(cells), np.finfo(cells.dtype).tiny)
+    slopes = flat(passes[1, _VALUES] / widths[None, None])
     # The slope may also change its sign just where two cells meet.
     at_border = xp.append(xp.sign(slopes[1, :-1]) * slopes[0, 1:] <= 0, False)
     return Stretches(
