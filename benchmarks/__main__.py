@@ -7,6 +7,7 @@ import sys
 import jax
 
 from . import (
+    calibration,
     construction,
     costly,
     equations,
@@ -20,6 +21,7 @@ from . import (
 )
 
 SECTIONS = {
+    "calibration": calibration.reliability,
     "exploring": exploring.exploring,
     "peers": evaluation.peers,
     "latency": evaluation.latency,
