@@ -156,3 +156,14 @@ def test_blocks_count_each_point_once(degree):
     (sums,) = transpose(np.ones(len(x)))
     expected = chebyshev.chebvander(x, degree).T @ chebyshev.chebvander(y, degree)
     close(sums.coeffs, expected, 100)
+
+
+@pytest.mark.slow
+@pytest.mark.jax_version
+@pytest.mark.parametrize(("degree", "side"), [(63, 128), (127, 128), (70, 300)])
+def test_the_gradient_of_a_sum_over_a_grid(dtype, degree, side):
+    """jaxlib 0.10.2 gave NaN or garbage, where it fused the products with the sum."""
+    p, u = random_series(0, (degree, degree), domain=SQUARE), np.linspace(-1, 1, side)
+    slope = jax.jit(jax.grad(lambda a: (a * p).grid(u, u).mean()))(1.0)
+    table = np.polynomial.chebyshev.chebgrid2d(u, u, np.asarray(p.coeffs, float))
+    close(slope, table.mean(), 10, size(p))

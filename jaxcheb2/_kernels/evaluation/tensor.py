@@ -1,9 +1,12 @@
 """Evaluation on a tensor grid, where it is two matrix products."""
 
+import functools
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..basis import einsum, vandermonde
+from ..blocks import isolated
 from .mode import Mode, defined, locate
 
 
@@ -15,6 +18,11 @@ def _tables(
     return vandermonde(u, size[0]), vandermonde(v, size[1]), known[None]
 
 
+def _products(subscripts: str, *operands: Array) -> Array:
+    """jaxlib 0.10.2 can give garbage on a CPU if it fuses these with the user's sum."""
+    return isolated(functools.partial(einsum, subscripts), *operands)
+
+
 def evaluate(
     coeffs: Float[Array, "k n m"],
     x: Float[Array, " a"],
@@ -24,7 +32,7 @@ def evaluate(
 ) -> Float[Array, "k a b"]:
     """The k series at every (x[i], y[j])."""
     across, along, known = _tables(x, y, ends, coeffs.shape[1:], mode)
-    values = einsum("kij,ia,jb->kab", coeffs, across, along)
+    values = _products("kij,ia,jb->kab", coeffs, across, along)
     return jnp.where(known, values, jnp.nan if mode.fill else 0)
 
 
@@ -38,4 +46,4 @@ def moments(
 ) -> Float[Array, "k n m"]:
     """The transpose of `evaluate`, for series with `size` = (n, m) terms."""
     across, along, known = _tables(x, y, ends, size, mode)
-    return einsum("kab,ia,jb->kij", jnp.where(known, weights, 0), across, along)
+    return _products("kab,ia,jb->kij", jnp.where(known, weights, 0), across, along)
