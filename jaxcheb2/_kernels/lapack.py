@@ -68,6 +68,8 @@ def _result_types(*types: Any, **params: Any) -> Any:
 
 
 def _lower(apply: Routine, ctx: Any, *operands: Any, **params: Any) -> Any:
+    """Lower `apply` without the marks of a mesh in its types, so that XLA chooses the
+    layouts inside it. The marks have been checked by now."""
     ctx = ctx.replace(
         avals_in=unmarked(ctx.avals_in), avals_out=unmarked(ctx.avals_out)
     )

@@ -51,6 +51,9 @@ def _coordinates(x: Any, y: Any) -> tuple[np.ndarray, np.ndarray]:
 class BlackBox:
     """What [`blackbox`][jaxcheb2.blackbox] returns."""
 
+    # An executor's threads deliver abandoned runs through `_receive`. So `_known`,
+    # `_unsaved` and `_running` may change at any time, and loops take copies of them.
+
     def __init__(
         self, f: Callable[..., Any], store: Store | None, executor: Executor | None
     ) -> None:
@@ -73,7 +76,7 @@ class BlackBox:
 
     @property
     def __wrapped__(self) -> Callable[..., Any]:
-        """f. A fingerprint then leaves out the values known, as for any wrapper."""
+        """f. It stands for the black box in a fingerprint, without the values known."""
         return self._f
 
     def __repr__(self) -> str:
@@ -89,7 +92,7 @@ class BlackBox:
         self,
         x: Float[np.ndarray, " p"],
         y: Float[np.ndarray, " p"],
-        advance: Callable[[int], Any] = int,
+        advance: Callable[[int], Any] = lambda _: None,
         *,
         finite: bool = False,
         lenient: bool = False,
@@ -102,7 +105,7 @@ class BlackBox:
         self._check_precision()
         if self._store:
             self._store.is_interrupted = False
-        self._keep({}, _is_single())  # Whatever is still unsaved.
+        self._keep({}, _is_single())  # Try again any write that failed.
         xs, ys = ((z.astype(float) + 0.0).tolist() for z in (x, y))  # No -0.0.
         points: list[Point] = list(zip(xs, ys, strict=True))
         wanted = self._unknown(list(dict.fromkeys(points)))

@@ -1,36 +1,48 @@
 """A digest of all that a function is made of, to tell whether it has changed.
 
-There is one rule: two functions count as the same only if everything that can be seen
-of them is the same. That is their code as it was loaded, and every object that they can
-reach: bound and default arguments, closures, globals, attributes and classes, and so on
-through the functions that they call. An object's parts are those that `pickle` would
-store, and its digest is the hash of their digests, as in a Merkle tree.
+Two functions count as the same only if everything that can be seen of them is the same.
+That is their code as it was loaded, and every object that they can reach: bound and
+default arguments, closures, globals, attributes and classes, and so on through the
+functions that they call. An object's parts are those that `pickle` would store, and its
+digest is the hash of their digests, as in a Merkle tree. An object that shows no parts,
+such as a handle to compiled code, is reported as opaque.
 
-The walk ends at installed packages, which are known by name and version. An object
-that shows no parts, such as a handle to compiled code, is reported as opaque.
+The walk leaves out what differs between two runs of one program and is no parameter of
+f: the insides of installed packages, which are known by name and version; the three
+kinds of object below; and what f changes in itself.
 """
 
 import contextlib
 import copyreg
 import dis
-import functools
 import hashlib
 import pickle
 import sys
 import sysconfig
+import threading
 import types
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-# Locks, queues and open files cannot be pickled, and hold no parameter of f. So their
-# types stand for them. These are the packages that define them.
-_CHANNELS = "_thread", "_queue", "_io", "_abc", "multiprocessing"
+import numpy as np
+
+# The modules of locks, queues and open files. Their types stand for such objects.
+_CHANNELS = {"_thread", "_queue", "_io", "_abc"}
+_CHANNELS |= {"multiprocessing.synchronize", "multiprocessing.queues"}
+# Wrappers that change no value. What they wrap stands for them.
+_TRANSPARENT = {"PjitFunction", "_JitWrapper", "_lru_cache_wrapper", "BlackBox"}
+_TRANSPARENT |= {"classmethod", "staticmethod"}
+# NumPy's global generator, which every distribution of SciPy's holds.
+_GLOBAL_GENERATOR = getattr(np.random.rand, "__self__", None)
+
+# By these, code can read variables that it does not name.
+_INDIRECT = {"eval", "exec", "globals"}
 _NUMBERS_AND_TEXT = types.NoneType, bool, int, float, complex, str
 # The packages outside the standard library that are known not to compute with JAX.
 _WITHOUT_JAX = {"numpy", "scipy"}
 
-# For each state in which its own runs have left a function, the state before them.
+# From a digest after f's own runs, as with `calls = 65`, to the one before them.
 _BEFORE_ITS_RUNS: dict[str, str] = {}
 
 
@@ -38,7 +50,7 @@ class Fingerprint(NamedTuple):
     """What can be seen of a function."""
 
     digest: str
-    opaque: str | None  # The type of something in it that cannot be seen into.
+    opaque: str | None  # Something in it that cannot be seen into, for a message.
     packages: frozenset[str]  # Those that it refers to, or imports as it runs.
 
     @property
@@ -90,6 +102,7 @@ class _Walk:
 
     def __init__(self) -> None:
         self.opaque: str | None = None
+        self._variable = ""  # The global that is being looked into.
         self.packages: set[str] = set()
         # By id. Each object is held too, so that its id is not used again.
         self._visited: dict[int, tuple[bytes, Any]] = {}
@@ -157,29 +170,40 @@ class _Walk:
         self.packages.update(name.partition(".")[0] for name in imported)
         names = _names(code, "LOAD_GLOBAL", "LOAD_NAME")
         used = {name: f.__globals__[name] for name in names if name in f.__globals__}
-        return [code, bound, used, vars(f)]
+        for name in _INDIRECT.intersection(names).difference(used):
+            self.opaque = f"{name}()"
+        return [code, bound, [*map(self._of_global, used, used.values())], vars(f)]
+
+    def _of_global(self, name: str, value: Any) -> bytes:
+        outer, self._variable = self._variable, name
+        digest = self.digest(name) + self.digest(value)
+        self._variable = outer
+        return digest
 
     def _of_instance(self, item: Any) -> list[Any]:
         kind = type(item)
-        # What `jax.jit` or `functools.cache` adds to a function changes no value.
-        is_wrapper = _is_installed(_module_of(kind)) and hasattr(item, "__wrapped__")
-        if is_wrapper and not isinstance(item, functools.partial):
+        if kind.__name__ in _TRANSPARENT and hasattr(item, "__wrapped__"):
             return [kind, item.__wrapped__]
+        if item is _GLOBAL_GENERATOR:
+            return [kind]
+        module, name = _module_of(item), getattr(item, "__name__", "")
+        if _is_installed(module) and getattr(module, str(name), None) is item:
+            return [module, name]  # Such as jax.nn.relu.
         try:
             reduce = copyreg.dispatch_table.get(kind)
             recipe: Any = reduce(item) if reduce else item.__reduce_ex__(5)
         except Exception:
             recipe = None
-        if isinstance(recipe, tuple):  # A constructor, its arguments, a state, items.
-            items = [list(entries or ()) for entries in recipe[3:5]]
-            return [kind, *recipe[:3], *items]
-        module = _module_of(item)
+        if isinstance(recipe, tuple):
+            constructor_and_state, entries = recipe[:3], recipe[3:5]
+            return [kind, *constructor_and_state, *(list(e or ()) for e in entries)]
         if isinstance(recipe, str) and _is_installed(module or _module_of(kind)):
             return [module, recipe]  # Such as math.cos, which is pickled as its name.
-        if kind.__module__.partition(".")[0] not in _CHANNELS:
-            self.opaque = kind.__name__
-        name = getattr(item, "name", None)  # A file's path.
-        return [kind, name if isinstance(name, str) else None]
+        if kind.__module__ not in _CHANNELS or kind is threading.local:
+            place = f" (in `{self._variable}`)" if self._variable else ""
+            self.opaque = f"a {kind.__name__}{place}"
+        path = getattr(item, "name", None)  # That of a file.
+        return [kind, path if isinstance(path, str) else None]
 
 
 def fingerprint(f: Callable[..., Any]) -> Fingerprint:
@@ -188,7 +212,7 @@ def fingerprint(f: Callable[..., Any]) -> Fingerprint:
     try:
         digest = walk.digest(f).hex()
     except Exception:  # The objects may be nested too deeply, or refuse to be read.
-        digest, walk.opaque = "", type(f).__name__
+        digest, walk.opaque = "", f"a {type(f).__name__}"
     digest = _BEFORE_ITS_RUNS.get(digest, digest)
     return Fingerprint(digest, walk.opaque, frozenset(walk.packages))
 

@@ -49,9 +49,9 @@ class _Writer(NamedTuple):
     """A function that has written to the file. An older file has only two fields."""
 
     name: str
-    digest: str
-    fingerprint: str | None = None
-    single: bool | None = None  # Whether JAX's float64 was off.
+    digest: str  # Of its own source alone.
+    fingerprint: str | None = None  # Of all that it refers to.
+    single: bool | None = None  # Whether JAX was in single precision.
 
 
 def _checksum(x: float, y: float, blob: bytes) -> int:
@@ -123,15 +123,7 @@ class Store:
         assert self._fingerprint is not None
         self._require_ours()
         with self._transaction("IMMEDIATE", mode="rwc") as db:
-            if not db.execute("SELECT * FROM sqlite_master").fetchone():
-                for statement in _SCHEMA:
-                    db.execute(statement)
-            if (version := db.execute("PRAGMA user_version").fetchone()[0]) != _VERSION:
-                raise self._refusal(
-                    f"has format version {version}, which needs a newer jaxcheb2"
-                )
-            if (fault := db.execute("PRAGMA integrity_check").fetchone()[0]) != "ok":
-                raise sqlite3.DatabaseError(fault)
+            self._create_or_verify(db)
             values = _values(db.execute("SELECT x, y, value, checksum FROM samples"))
             writers = _writers(db)
             single = any(writer.single for writer in writers)
@@ -163,6 +155,17 @@ class Store:
         """Forget the value at that point."""
         with self._transaction("IMMEDIATE") as db:
             db.execute("DELETE FROM samples WHERE x = ? AND y = ?", point)
+
+    def _create_or_verify(self, db: sqlite3.Connection) -> None:
+        if not db.execute("SELECT * FROM sqlite_master").fetchone():
+            for statement in _SCHEMA:
+                db.execute(statement)
+        if (version := db.execute("PRAGMA user_version").fetchone()[0]) != _VERSION:
+            raise self._refusal(
+                f"has format version {version}, which needs a newer jaxcheb2"
+            )
+        if (fault := db.execute("PRAGMA integrity_check").fetchone()[0]) != "ok":
+            raise sqlite3.DatabaseError(fault)
 
     def _sign(self, db: sqlite3.Connection, single: bool) -> None:
         db.execute("INSERT OR IGNORE INTO functions VALUES (?, ?)", self._maker)
@@ -253,7 +256,7 @@ class Store:
             source = f"the function {other}"
         elif own.opaque:
             source = (
-                f"{name}, which may have changed since: it uses a {own.opaque}, and "
+                f"{name}, which may have changed since: it uses {own.opaque}, and "
                 "that cannot be compared"
             )
         else:

@@ -16,6 +16,7 @@ from concurrent.futures import (
     InvalidStateError,
     ProcessPoolExecutor,
     ThreadPoolExecutor,
+    wait,
 )
 from typing import Any
 
@@ -40,7 +41,7 @@ class _Jobs:
         self._f, self._executor = f, executor
 
     def submit(self, point: Point) -> Future:
-        """Queue a call of f. The worker needs f, but not this package."""
+        """Queue `job.f(x, y)`, spelt so that a worker does not need this package."""
         return self._executor.submit(operator.methodcaller("f", *point), self._job())
 
     def _job(self) -> Any:
@@ -107,6 +108,8 @@ class _DaskJobs(_Jobs):
         submit: Any = self._executor.submit
         with contextlib.suppress(Exception):  # The cluster may be gone.
             submit(self._give_up, priority=2**30)  # Ahead of all that is queued.
+            # A `with Client()` block would not wait for the running calls as it ends.
+            wait(futures)
 
 
 def _jobs_for(f: Callable[..., Any], executor: Executor) -> _Jobs:
@@ -118,7 +121,10 @@ def _jobs_for(f: Callable[..., Any], executor: Executor) -> _Jobs:
 
 
 def _forks(pool: ProcessPoolExecutor) -> bool:
-    """A pool does not say how it starts its workers, but they know."""
+    """A pool does not say how it starts its workers, so one of them is asked, once.
+
+    The question waits its turn in the pool's queue, as the calls of f would.
+    """
     if pool not in _FORKS:
         _FORKS[pool] = pool.submit(multiprocessing.get_start_method).result() == "fork"
     return _FORKS[pool]
@@ -186,8 +192,10 @@ def side_by_side(
     try:
         yield arrivals()
     finally:
-        if pending:
-            jobs.withdraw(list(pending))
-        for future, point in pending.items():
-            if not future.cancelled():
-                abandon(point, future)
+        try:
+            if pending:
+                jobs.withdraw(list(pending))
+        finally:  # Even after a second Ctrl-C.
+            for future, point in pending.items():
+                if not future.cancelled():
+                    abandon(point, future)

@@ -11,6 +11,7 @@ import time
 import warnings
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, ThreadPoolExecutor
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -51,6 +52,10 @@ def with_jax(x, y):
     return jnp.cos(2 * x + y)
 
 
+def with_a_transfer(x, y):
+    return np.asarray(jax.device_put(np.full(10**5, x)))[0]
+
+
 def forks():
     """JAX works in a fork made before it started, and raises in a later one."""
     warnings.filterwarnings("ignore", ".*fork")
@@ -63,8 +68,9 @@ def forks():
         with_jax(0.5, 0.5).block_until_ready()
         close(run(with_jax, used), np.cos(2 * X), 4)
     with pool() as late:
-        with pytest.raises(RuntimeError, match="spawn"):
-            run(with_jax, late)
+        for f in with_jax, with_a_transfer:
+            with pytest.raises(RuntimeError, match="spawn"):
+                run(f, late)
         close(run(ripple, late), np.cos(2 * X), 4)
 
 

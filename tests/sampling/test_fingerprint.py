@@ -48,6 +48,18 @@ DEFINITIONS = {
     "a spline": """
 s = scipy.interpolate.CubicSpline([0, 1], [0, K])
 f = lambda x, y: s(x)""",
+    "a distribution": "from scipy.stats import norm\nf = lambda x, y: norm.cdf(K * x)",
+    "a frozen one": "from scipy.stats import norm\nf = lambda x, y, d=norm(K): x",
+    "a wrapper's option": """
+h = eqx.filter_vmap(lambda a: a[0], in_axes=K - 1)
+f = lambda x, y: h(jnp.eye(2))[1]""",
+    "a rule for a derivative": """
+h = jax.custom_jvp(lambda x: x)
+h.defjvp(lambda at, change: (at[0], K * change[0]))
+f = lambda x, y: jax.grad(h)(x)""",
+    "a network": """
+net = eqx.nn.MLP(2, 'scalar', 2, 1, key=jax.random.key(K))
+f = lambda x, y: net(jnp.array([x, y]))""",
     "a black box": "b = jc.blackbox(partial(g, a=K))\nf = lambda x, y: b(x, y)",
     "a class": "class F:\n def __call__(self, x, y): return K\nf = F()",
     "a base class": """
@@ -189,6 +201,25 @@ def test_what_cannot_be_compared_warns(tmp_path):
     jc.blackbox(f, cache=path)(0, 0)
     with pytest.warns(UserWarning, match="uses a generator"):
         jc.blackbox(f, cache=path)
+
+
+@pytest.mark.parametrize(
+    ("source", "named"),
+    [
+        ("f = lambda x, y: eval('x + y')", r"eval\(\)"),
+        ("f = lambda x, y: len(globals())", r"globals\(\)"),
+        ("v = threading.local()\nf = lambda x, y: len(vars(v))", "in `v`"),
+        (
+            "from multiprocessing import Value\nv = Value('d', 1)\n"
+            "f = lambda x, y: v.value",
+            "in `v`",
+        ),
+    ],
+)
+def test_the_warning_names_what_hides_a_parameter(tmp_path, source, named):
+    jc.blackbox(define(source, 1), cache=tmp_path / "cache")(0, 0)
+    with pytest.warns(UserWarning, match=named):
+        jc.blackbox(define(source, 1), cache=tmp_path / "cache")
 
 
 def test_a_jitted_partial(tmp_path):

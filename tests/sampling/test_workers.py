@@ -4,6 +4,7 @@ import functools
 import multiprocessing
 import os
 import threading
+import time
 from concurrent.futures import Executor, Future, ProcessPoolExecutor
 
 import numpy as np
@@ -66,12 +67,18 @@ class TestDask:
     def test_a_failure_keeps_what_runs_and_stops_the_rest(self, cluster, tmp_path):
         f = functools.partial(simulators.staged, str(tmp_path))
         g, x = jc.blackbox(f, executor=cluster), np.arange(60.0)
+        started = lambda: len(list(tmp_path.glob("started*")))
+
+        def let_them_finish():
+            wait_for(lambda: started() >= 4)
+            time.sleep(2)  # By now the first call has failed.
+            (tmp_path / "go").touch()
+
+        threading.Thread(target=let_them_finish).start()
         with pytest.raises(RuntimeError, match="licence"):
             g(x, 0)
-        (tmp_path / "go").touch()
-        started = lambda: len(list(tmp_path.glob("started*")))
+        assert f" {started() - 1} values" in repr(g)  # So the client could close now.
         cluster.submit(int, pure=False).result()  # It is queued behind the batch.
-        wait_for(lambda: f" {started() - 1} values" in repr(g))
         assert 4 <= started() <= 12
         # A second start at any point would find its file, and fail.
         close(g(x[1:], 0), np.cos(2 * x[1:]), 2)
