@@ -10,7 +10,7 @@ from .._kernels.transform import points
 from .gaps import Edges, Sample, sample_patches
 from .grids import Grid, crowding
 from .layout import Boxes
-from .tolerance import Tolerance, least_size
+from .tolerance import ROUNDINGS, Tolerance, least_size
 
 # The true error over that between the nodes is 1 if f is smooth, up to 3 on a kink, and
 # 10 on a cusp. Those two exceed the last terms, which tells them apart. Empirical.
@@ -110,6 +110,16 @@ def _worse_axis(
     return np.where(complete, -1, np.where(crowded, np.inf, need)).argmax(1)
 
 
+def _steeper_axis(table: Inexact[np.ndarray, "p n n"]) -> Int[np.ndarray, " p"]:
+    """That with the larger step from a node to the next, relative to |f| there."""
+    steepest = []
+    for lines in table.mT, table:
+        smaller = np.minimum(abs(lines[..., 1:]), abs(lines[..., :-1]))
+        steps = abs(np.diff(lines)) / np.maximum(smaller, np.finfo(float).tiny)
+        steepest.append(steps.max((1, 2)))
+    return np.argmax(steepest, 0)
+
+
 def _advice(
     grid: Grid, axis: np.ndarray, found: _Spectrum, excess: Float[np.ndarray, " p"]
 ) -> Advice:
@@ -179,6 +189,13 @@ def examine(
     need = found.need + 16 * eps * (slopes * weights[..., None]).max(0)
     axis, output = _worse_axis(grid, windows, need), (measured * weights).argmax(0)
     advice = _advice(grid, axis, found, excess[output, each])
+    if tolerance.relative:
+        # Where the rounding of the largest |f| is too much for the smallest, resolving
+        # f better is no use. The range of |f| must shrink first.
+        rounding = ROUNDINGS * eps * size * weights
+        too_wide = ((rounding > 1) & ~vanishes)[output, each]
+        axis[too_wide] = _steeper_axis(table[output, each][too_wide])
+        advice.both[too_wide] = False
     safety = np.clip(2.5 * excess, LEAST_SAFETY, _MOST_SAFETY)
 
     pointed = (advice.rough & found.local).any(1)

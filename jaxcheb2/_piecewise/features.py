@@ -108,7 +108,7 @@ def _place(
     at: np.ndarray,
     finest: np.ndarray,
 ) -> Float[np.ndarray, " p"]:
-    """A kink's centre of curvature, near `at`, or the first float beyond a jump."""
+    """A kink's centre of curvature, near `at`, or the place of a jump."""
     each = np.arange(len(x))[:, None]
     near = at[:, None] + np.arange(3)
     curvature = _on_both_lines(values, 2)[each, near]
@@ -118,7 +118,17 @@ def _place(
     rises = _on_both_lines(values, 1)
     steep = rises.max(1) > 1.5 * np.sort(rises)[:, -4]
     top = (rises >= 0.9 * rises.max(1, keepdims=True)).argmax(1) + 1
-    return np.where(steep & finest, x[each[:, 0], top], kink)
+    # A jump lies between two floats. It is taken to be at the one that a person would
+    # have typed, whichever side f itself gives there.
+    before, beyond = x[each[:, 0], top - 1], x[each[:, 0], top]
+    jump = np.where(_digits(before) + 2 < _digits(beyond), before, beyond)
+    return np.where(steep & finest, jump, kink)
+
+
+def _digits(z: Float[np.ndarray, " p"]) -> np.ndarray:
+    """The lengths of the shortest decimals that give those floats."""
+    texts = map(np.format_float_scientific, z.astype(default_float()))
+    return np.array([len(text.partition("e")[0]) for text in texts], int)
 
 
 def _on_both_lines(values: np.ndarray, order: int) -> Float[np.ndarray, "p places"]:

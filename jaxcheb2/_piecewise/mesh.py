@@ -173,7 +173,9 @@ class Mesh:
 
     def note(self, chosen: Indices, errors: np.ndarray, axis: np.ndarray) -> Indices:
         """Record errors. Return the patches whose own samples had missed them."""
-        a, floor = self._all, self.allowed(chosen) / 4
+        a = self._all
+        rounding = ROUNDINGS * self.eps * a.size[chosen]
+        floor = np.maximum(self.allowed(chosen) / 4, rounding)
         unseen = (errors > np.maximum(3 * a.measured[chosen], floor)).any(1)
         missed = chosen[unseen]
         np.maximum.at(a.measured, chosen, errors)

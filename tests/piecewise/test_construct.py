@@ -30,6 +30,12 @@ def test_a_jump_along_an_axis(dtype, breaks):
     assert len(s.boxes) <= 4
 
 
+@pytest.mark.parametrize("step", [np.floor, np.ceil])
+def test_on_a_jump_the_series_takes_the_upper_side(dtype, step):
+    s = jc.piecewise(lambda x, y: step(x) + 0 * y, ((0, 10), (0, 1)))
+    close(s(np.arange(1.0, 10), 0.5), step(np.arange(1.5, 10)), 4)
+
+
 def test_jumps_at_zero_and_on_an_edge(dtype):
     s = jc.piecewise(lambda x, y: np.sign(x) + 4 * (y > 0), ((-1, 2), (0, 1)))
     close(s(np.array([-1e-30, 1e-30]), 1e-30), [3, 5], 4)
@@ -162,6 +168,21 @@ def test_a_wide_range(dtype):
     known = 1.857945548390401e38, 0.4210244382407083, 3.410167749789496e-23
     ratios = s(np.array([10, 0, 0]), np.array([0.001, 1, 50])) / np.array(known)
     assert abs(ratios - 1).max() <= 3 * rtol
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("f", "domain"),
+    [
+        (lambda x, y: x * y, ((1e-6, 1), (1e-6, 1))),
+        (lambda x, y: np.exp(30j * x - 50 * y), UNIT),
+        (lambda p, t: p / (287 * t), ((1, 1e7), (200, 2000))),
+    ],
+)
+def test_a_range_too_wide_for_one_patchs_rounding(f, domain):
+    s = jc.piecewise(f, domain, rtol=1e-6, relative=True, max_patches=400)
+    error, size = errors(s, f)
+    assert (error <= 3e-6 * size).all()
 
 
 def test_a_relative_tolerance_near_zeros():
