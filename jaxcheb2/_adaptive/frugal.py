@@ -3,8 +3,9 @@
 Doubling a degree wastes up to three quarters of a grid. So the next Chebyshev grid's
 new points are added in three instalments, which keep interpolation well-conditioned.
 Every sample still serves all later grids, and a tighter tolerance. The error is
-foretold from the decay of the last coefficients, and checked at a few points. Where
-they do not decay, `eager` judges. The constants are empirical.
+foretold from the decay of the last coefficients, and checked at a few points: some
+spread out, and some where f is roughest. Where the coefficients do not decay, `eager`
+judges. The constants are empirical.
 """
 
 import functools
@@ -33,10 +34,12 @@ Degrees = Int[np.ndarray, " 2"]
 _DOUBLE_FROM = 128
 # f is not taken for a constant on a coarser grid than this.
 _CONSTANT_FROM = 16
-# The series is checked at this many points, whose angles over π form a lattice.
-PROBES = 16
-_LATTICE = (np.outer([1, 7], np.arange(PROBES)) % PROBES + [[0.41], [0.63]]) / PROBES
-_PROBES = -np.cos(np.pi * _LATTICE)
+# The series is checked at this many points, whose angles over π form a lattice,
+_SPREAD = 8
+_LATTICE = (np.outer([1, 3], np.arange(_SPREAD)) % _SPREAD + [[0.41], [0.63]]) / _SPREAD
+# and in the four cells around each axis's roughest node, this far across them.
+_ACROSS = np.array([0.47, 0.53])
+_MOST_PROBES = _SPREAD + 2 * 4
 
 
 def _next(n: int) -> int:
@@ -96,6 +99,48 @@ def _axis(values: Table, axis: int) -> _Axis:
     return _Axis(profile, error, is_flat & ((n >= 32) | ((n >= 12) & is_low)))
 
 
+def _fourth_differences(n: int) -> Float[np.ndarray, "n+1 n+1"]:
+    """Row j is the divided difference about node j, scaled to length 1, or else 0."""
+    middle = np.arange(2, n - 1)[:, None]
+    u = _nodes(n)[stencil := middle + np.arange(-2, 3)]
+    weights = 1 / (u[:, :, None] - u[:, None] + np.eye(5)).prod(2)
+    rows = np.zeros((n + 1, n + 1))
+    rows[middle, stencil] = weights / np.linalg.norm(weights, axis=1, keepdims=True)
+    return rows
+
+
+def _near_roughest(values: Table, axis: int) -> Float[np.ndarray, "2 4"]:
+    """Points in the cells around the node with the largest fourth difference.
+
+    At a kink or a cusp the error is many times that elsewhere. The coefficients alone
+    do not show it, since aliasing can cancel the last of them.
+    """
+    differences = _fourth_differences(values.shape[axis] - 1)
+    rough = np.moveaxis(np.moveaxis(values, axis, 2) @ differences.T, 2, axis)
+    node = np.unravel_index(abs(rough).argmax(), rough.shape)[1:]
+    sides = []
+    for index, size in zip(node, values.shape[1:], strict=True):
+        u, cells = _nodes(size - 1), np.clip(index, 1, size - 2) + np.array([-1, 0])
+        sides.append(u[cells] + _ACROSS * np.diff(u)[cells])
+    return np.reshape(np.meshgrid(*sides), (2, 4))
+
+
+class _Probes:
+    """f at points of [-1, 1]² off the grids. None is paid for twice."""
+
+    def __init__(self, sample: Sampler, ends: np.ndarray) -> None:
+        self._sample, self._ends = sample, ends
+        self._known: dict[tuple[float, float], np.ndarray] = {}
+
+    def __call__(self, places: Float[np.ndarray, "2 p"]) -> Inexact[np.ndarray, "k p"]:
+        pairs = list(zip(*places.tolist(), strict=True))
+        if new := [pair for pair in dict.fromkeys(pairs) if pair not in self._known]:
+            x, y = from_unit(np.transpose(new), self._ends[:, None])
+            values = self._sample.finite_at(x, y).reshape(-1, len(new))
+            self._known.update(zip(new, values.T, strict=True))
+        return np.stack([self._known[pair] for pair in pairs], 1)
+
+
 def _grown(sample: Sampler, values: Table, grid: Degrees, ends: np.ndarray) -> Table:
     """The values on that grid. Those still missing are taken in one batch."""
     u, v = map(_nodes, grid)
@@ -146,8 +191,11 @@ class _Grid:
         at_fault = self._errors >= self._errors.max(1, keepdims=True) / 100
         return (np.array([a.is_stalled for a in self._axes]) & at_fault).any(1)
 
-    def checked(self, probed: Inexact[np.ndarray, "k probes"]) -> Outcome:
+    def checked(self, probe: _Probes) -> Outcome:
         """The series, and how it compares with f at the probes."""
+        in_tolerances = self._relative / self._tol[:, None, None]
+        near = (_near_roughest(in_tolerances, axis) for axis in (1, 2))
+        probed = probe(places := np.hstack([-np.cos(np.pi * _LATTICE), *near]))
         foretold = self._errors.sum(0)
         budget = np.maximum(self._tol - foretold, 0) / 4
         floor = np.full_like(budget, 2 * np.finfo(self.values.dtype).eps)
@@ -157,11 +205,9 @@ class _Grid:
         )
         whole = _coeffs_along(_coeffs_along(self._relative, 1), 2)
         coeffs, exact = resize(whole, (n, m)), probed / self._unit[:, None]
-        missed = abs(
-            chebval2d(_PROBES[0], _PROBES[1], np.moveaxis(whole, 0, 2)) - exact
-        ).max(1)
+        missed = abs(chebval2d(places[0], places[1], np.moveaxis(whole, 0, 2)) - exact)
         # So few probes see about half of the largest error.
-        error = np.maximum(foretold, 2 * missed) + in_x + in_y
+        error = np.maximum(foretold, 2 * missed.max(1)) + in_x + in_y
         dtype = np.result_type(self.values, probed)
         return Outcome(
             (coeffs * self._unit[:, None, None]).astype(dtype),
@@ -193,11 +239,7 @@ def refine(
     first = sample(x, y)
     shape, values = first.shape[:-2], first.reshape(-1, *first.shape[-2:])
     judge = eager.Judge(sample, ends, options, shape)
-    probed = functools.cache(
-        lambda: sample.finite_at(*from_unit(_PROBES, ends[:, None])).reshape(
-            len(values), -1
-        )
-    )
+    probe = _Probes(sample, ends)
     fits = lambda degree: (degree <= options.top).all() and has_room(degree, shape)
     while max(values.shape[1:]) <= _DOUBLE_FROM + 1:
         grid = _Grid(values, options)
@@ -206,17 +248,17 @@ def refine(
             grid.stalled() | (grid.degree == _DOUBLE_FROM),
         )
         if not wanted.any():
-            if (outcome := grid.checked(probed())).passed:
+            if (outcome := grid.checked(probe)).passed:
                 return outcome.with_shape(shape)
             wanted = ~wanted
         is_full = (grid.degree == [max(full_grid(n), 8) for n in grid.degree]).all()
         if is_full and stalled[wanted].all() and (outcome := judge.if_final(values)):
             return outcome
         allowed = [*filter(fits, _finer(grid, wanted, stalled))]
-        spare = PROBES - values[0].size
+        spare = _MOST_PROBES - values[0].size
         affordable = [d for d in allowed if sample.affords((d + 1).prod() + spare)]
         if not affordable:
-            outcome = grid.checked(probed()).with_shape(shape)
+            outcome = grid.checked(probe).with_shape(shape)
             return outcome._replace(out_of_samples=bool(allowed))
         values = _grown(sample, values, affordable[0], ends)
     return judge.to_the_end(values)

@@ -13,7 +13,7 @@ from numpy.polynomial import chebyshev
 from scipy.integrate import solve_ivp
 
 import jaxcheb2 as jc
-from tests.helpers import Counted
+from tests.helpers import UNIT, Counted
 
 FINE = np.cos(np.pi * (np.arange(101) + 0.5) / 101)
 GALLERY = [
@@ -61,6 +61,19 @@ def test_the_error_is_honest(dtype, a, b, c, digits):
     p, report = jc.approximate(jc.blackbox(f), atol=10.0**-digits, full_output=True)
     assert error(p, f) <= 2 * report.error + 20 * np.finfo(dtype).eps
     assert report.converged and report.error <= 10.0**-digits
+
+
+@pytest.mark.parametrize(
+    ("f", "tip", "rtol"),
+    [
+        (lambda x, y: abs(x - 0.3) + y, (0.3, 0.5), 1e-4),
+        (lambda x, y: np.hypot(x - 0.64, y - 0.62), (0.64, 0.62), 1e-3),
+    ],
+)
+def test_a_kink_or_a_cone_is_met_or_refused(f, tip, rtol):
+    options = {"rtol": rtol, "max_samples": 5000, "full_output": True}
+    p, report = jc.approximate(jc.blackbox(f), UNIT, **options)
+    assert not report.converged or abs(p(*tip) - f(*tip)) <= 3 * rtol * f(0, 0)
 
 
 def test_an_ode():
