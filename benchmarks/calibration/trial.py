@@ -73,9 +73,13 @@ def judge(p, report, cost, truth, rtol, relative=False):
     exact = truth.f(x, y)
     error = abs(np.asarray(p(x, y), float) - exact)
     size = abs(exact) if relative else abs(exact).max()
-    # That of the values, and what rounding x and y causes. A few points are on a cusp.
-    moved = abs(truth.f(x * (1 + eps), y * (1 + eps)) - exact)
-    rounding = 100 * eps * size + 10 * (moved if relative else np.quantile(moved, 0.9))
+    # Rounding is that of the values, and what that of x and y causes: typically, and at
+    # this point, which may be within a few floats of a jump.
+    nearby = [truth.f(x * (1 + k * eps), y * (1 + k * eps)) for k in (-4, 4)]
+    moved = abs(np.array(nearby) - exact).max(0)
+    rounding = (
+        100 * eps * size + 2 * moved + (0 if relative else np.quantile(moved, 0.9))
+    )
     allowed = np.minimum(3 * rtol * size, 10 * float(report.error))
     is_right = (error <= np.maximum(allowed, rounding)).all()
     return Result(Verdict.RIGHT if is_right else Verdict.WRONG, cost)

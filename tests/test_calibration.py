@@ -1,0 +1,56 @@
+"""A slice of the calibration benchmark, and that its verdicts can be bad."""
+
+import warnings
+
+import numpy as np
+import pytest
+
+import jaxcheb2 as jc
+from benchmarks.calibration import functions, results
+from benchmarks.calibration.trial import Result, Truth, Verdict, attempt, judge
+from tests.helpers import UNIT
+
+SEEDS = range(4)
+
+
+def verdicts(family):
+    return {result.verdict for result in results(family, SEEDS)}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "family",
+    [
+        pytest.param(functions.PLAIN["wave"], id="a wave"),
+        pytest.param(functions.BLACK_BOX["peak"], id="a black box's peak"),
+        pytest.param(functions.PIECEWISE["jump"], id="a jump"),
+        pytest.param(functions.RELATIVE["power law"], id="a power law"),
+    ],
+)
+def test_what_is_in_scope_is_right(family):
+    assert verdicts(family) == {Verdict.RIGHT}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["kink", "cusp"])
+def test_a_rough_black_box_is_right_or_refused(name):
+    assert Verdict.WRONG not in verdicts(functions.BLACK_BOX[name])
+
+
+@pytest.mark.parametrize(
+    ("spike", "estimate", "verdict"),
+    [(2e-4, 1e-4, "RIGHT"), (4e-4, 1e-4, "WRONG"), (2e-4, 1e-5, "WRONG")],
+)
+def test_a_narrow_error_is_seen(spike, estimate, verdict):
+    f = lambda x, y: 1 + spike * (np.hypot(x - 0.3, y - 0.6) < 1e-4)
+    report = jc.PiecewiseReport(True, estimate, (0, 0), 1, 1, np.zeros((0, 2, 2)))
+    result = judge(lambda x, y: 1, report, 1, Truth(f, UNIT, (0.3, 0.6)), rtol=1e-4)
+    assert result.verdict.name == verdict
+
+
+def test_a_warning_counts_as_a_refusal():
+    def trial():
+        warnings.warn("The fit may be poor.", stacklevel=1)
+        return Result(Verdict.WRONG)
+
+    assert attempt(trial).verdict is Verdict.REFUSED
