@@ -8,8 +8,8 @@ digest is the hash of their digests, as in a Merkle tree. An object that shows n
 such as a handle to compiled code, is reported as opaque.
 
 The walk leaves out what differs between two runs of one program and is no parameter of
-f: the insides of installed packages, which are known by name and version; the three
-kinds of object below; and what f changes in itself.
+f: the insides of installed packages, which are known by name and version; locks, caches
+and NumPy's global generator, as listed below; and what f changes in itself.
 """
 
 import contextlib
@@ -62,7 +62,7 @@ class Fingerprint(NamedTuple):
 def _is_installed(module: Any) -> bool:
     """Whether it belongs to Python or to an installed package, and not to the user."""
     name, file = getattr(module, "__name__", ""), getattr(module, "__file__", None)
-    if name in sys.builtin_module_names or name.startswith("jaxcheb2"):
+    if name in sys.builtin_module_names or name.partition(".")[0] == "jaxcheb2":
         return True
     if file is None or name == "__main__":
         return False
