@@ -70,6 +70,14 @@ def waves(rng):
     return _trial(rng, f, x, y, f(x, y) + _noise(rng, x))
 
 
+def small_design(rng):
+    """A quadratic on a face-centred design: 3 × 3, with repeats in the middle."""
+    c, centres = rng.normal(size=6), np.ones((2, rng.integers(0, 6)))
+    f = lambda x, y: np.tensordot(c, [1 + 0 * x, x, y, x * x, x * y, y * y], 1)
+    x, y = np.c_[np.indices((3, 3)).reshape(2, -1), centres] / 2
+    return _trial(rng, f, x, y, f(x, y) + _noise(rng, x))
+
+
 def nearly_exact(rng):
     f, (x, y) = _surface(rng), _scatter(rng)
     return _trial(rng, f, x, y, f(x, y) + 1e-6 * _noise(rng, x))
@@ -89,6 +97,15 @@ def exact_table(rng):
     """It is steep along x and linear along y, as many printed tables are."""
     x0, steepness = rng.uniform(0.3, 0.7), log_uniform(rng, 2, 10)
     return _table(rng, lambda x, y: np.tanh(steepness * (x - x0)) * (1 + y), 0)
+
+
+def kinked_table(rng):
+    x0, rate = rng.uniform(0.3, 0.7), rng.uniform(-2, 2)
+    return _table(rng, lambda x, y: np.maximum(x - x0, 0) * exp(rate * y), 0)
+
+
+def smooth_table(rng):
+    return _table(rng, _surface(rng), rng.choice([0, 1e-4]))
 
 
 def robust_with_ties(rng):
@@ -123,8 +140,8 @@ def clumped_outliers(rng):
 FAMILIES = {
     family.__name__.replace("_", " "): family
     for family in (
-        *(scattered, clustered, replicated, waves, nearly_exact),
-        *(noisy_table, exact_table),
+        *(scattered, clustered, replicated, waves, small_design, nearly_exact),
+        *(noisy_table, exact_table, kinked_table, smooth_table),
         *(robust_with_ties, robust_with_counts, single_outliers, clumped_outliers),
     )
 }

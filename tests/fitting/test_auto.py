@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from numpy.polynomial.chebyshev import chebval2d, chebvander2d
 
 import jaxcheb2 as jc
-from jaxcheb2._fitting.auto import evidence
+from jaxcheb2._fitting.auto import choose
 from tests.fitting.surfaces import (
     GRID,
     bilinear,
@@ -162,7 +162,7 @@ def test_a_table_with_holes_is_its_points(rng):
 
 @pytest.mark.slow
 def test_the_limit_on_terms_warns(monkeypatch):
-    monkeypatch.setattr(evidence, "MOST_TERMS", 200)
+    monkeypatch.setattr(choose, "MOST_TERMS", 200)
     with pytest.warns(RuntimeWarning, match="stopped at its limit"):
         auto(*noisy(lambda x, y: abs(x - y), 2000, 1e-3))
 

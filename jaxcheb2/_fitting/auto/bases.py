@@ -16,22 +16,30 @@ from ..least_squares import Terms
 from .dense import product
 from .sums import Sums
 
+# For each axis, whether it has cosines.
+Waves = tuple[bool, bool]
+POLYNOMIALS = False, False
+
 
 class Basis(NamedTuple):
-    """Cosines on [-reach, reach] along each axis, or with no reach, polynomials."""
+    """Along each axis, cosines on [-reach, reach], or with no reach, polynomials."""
 
-    reach: Float[np.ndarray, " 2"] | None = None
+    reach: tuple[float | None, float | None] = None, None
+
+    @property
+    def waves(self) -> Waves:
+        """Whether each axis has cosines."""
+        return self.reach[0] is not None, self.reach[1] is not None
 
     @property
     def spacing(self) -> Float[np.ndarray, " 2"]:
         """The frequency of the first term of each axis, in the middle of it."""
-        return np.ones(2) if self.reach is None else np.pi / 2 / self.reach
+        return np.array([1 if a is None else np.pi / 2 / a for a in self.reach])
 
     def expansions(self, degree: np.ndarray) -> list[Float[np.ndarray, "i n"]]:
         """For each axis, the Chebyshev coefficients of its terms up to that one."""
-        if self.reach is None:
-            return [np.eye(n + 1) for n in degree]
-        return [*map(_cosines, degree, self.spacing)]
+        axes = zip(self.waves, degree, self.spacing, strict=True)
+        return [_cosines(n, step) if wave else np.eye(n + 1) for wave, n, step in axes]
 
     def equations(self, sums: Sums, terms: Terms) -> tuple[np.ndarray, np.ndarray]:
         """Aᵀ W A and Aᵀ W r."""

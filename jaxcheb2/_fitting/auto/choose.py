@@ -12,8 +12,10 @@ from ..data import Data
 from ..least_squares import Samples
 from ..report import Figures, Fit
 from ..uncertainty import Root
+from .dense import product
 from .evidence import MOST_TERMS, Search, best_search
 from .exact import polynomial
+from .levels import Levels
 from .posterior import Posterior
 from .sums import Coeffs, Points, Sums
 
@@ -23,7 +25,7 @@ _NEEDED = 5
 _MOST_IMBALANCE = 1e7  # Beyond it, the damping would outweigh typical points.
 # A series is cut where the rest is this share of the least error that noise leaves.
 _NEGLIGIBLE = 0.03
-_DOUBTFUL_POINTS = 8  # Empirical.
+_DOUBTFUL_POINTS, _DOUBTFUL_LEVELS = 8, 16  # Empirical.
 # The steps of the search in an attempt that starts where the last one ended.
 _STEPS_IN_AN_ATTEMPT = 4
 
@@ -31,12 +33,28 @@ _STEPS_IN_AN_ATTEMPT = 4
 def _trimmed(posterior: Posterior, points: Points) -> Coeffs:
     """Waves have no last degree."""
     coeffs = posterior.coeffs
-    if posterior.basis.reach is None:
+    across, along = map(Levels.interpolation, points.levels, coeffs.shape[1:])
+    coeffs = np.array([product(product(across, a), along.T) for a in coeffs])
+    if not any(posterior.basis.waves):
         return coeffs
     budget = _NEGLIGIBLE * np.sqrt(posterior.variance / points.count)
     tails = (np.cumsum(abs(coeffs).sum((0, axis))[::-1]) for axis in (2, 1))
     n, m = (max((tail > budget).sum(), 2) for tail in tails)
     return coeffs[:, :n, :m]
+
+
+def _widening(posterior: Posterior, points: Points) -> float:
+    """The factor on the posterior's errors that allows for the choice of the prior.
+
+    It is larger the fewer the points. Where the fit interpolates along an axis, the
+    error between the levels rests on the prior alone, and it is the levels that count.
+    The power spares noisy tables, and is empirical.
+    """
+    axes = zip(points.levels, np.max(posterior.terms, 1), strict=True)
+    levels = min(a.count if a.count <= degree + 1 else np.inf for a, degree in axes)
+    at_points = posterior.variance * posterior.freedom / points.count
+    between = max(1 - at_points / posterior.uncertainty**2, 0)  # A share of variance.
+    return 1 + _DOUBTFUL_POINTS / points.count + between**4 * _DOUBTFUL_LEVELS / levels
 
 
 def _as_fit(posterior: Posterior, points: Points, like: np.dtype) -> Fit:
@@ -49,8 +67,7 @@ def _as_fit(posterior: Posterior, points: Points, like: np.dtype) -> Fit:
     def figures() -> Figures:
         residual = points.scale * np.sqrt(points.squares(unit) / points.count)
         noise = points.scale * np.sqrt(posterior.variance * points.weight)
-        # The prior was chosen from the data too, which widens a small sample's bands.
-        widening = (1 + _DOUBTFUL_POINTS / points.count) / np.sqrt(points.weight)
+        widening = _widening(posterior, points) / np.sqrt(points.weight)
         one: Any = lambda a, dtype=real: np.array([a], dtype)
         axes = zip(posterior.expansions, unit.shape[1:], strict=True)
         root = Root(
@@ -102,9 +119,11 @@ class Auto:
         """A rough fit with no checks, as a step on the way to another."""
         points, last = Points(samples, ends), self._last
         if last is None or last.posterior.variance < 1e-7:
-            self._last = best_search(points)
+            self._last = best_search(points, MOST_TERMS)
         else:
-            search = Search(Sums(points), last.waves, [last.theta], afresh=False)
+            search = Search(
+                Sums(points), last.waves, [last.theta], MOST_TERMS, afresh=False
+            )
             self._last = search.run(_STEPS_IN_AN_ATTEMPT)
         return _as_fit(self._last.posterior, points, samples.z.dtype)
 
@@ -113,11 +132,11 @@ class Auto:
         domain, ends = audit(data, domain, 1)
         points = Points(data.samples, ends)
         _require_determined(data, points)
-        search = best_search(points)
+        search = best_search(points, MOST_TERMS)
         posterior = search.posterior
         if _may_be_exact(posterior, points) and (found := polynomial(points)):
             posterior = found
-        elif search.is_cramped:
+        elif search.needs_more_than(MOST_TERMS):
             warn(
                 f'degree="auto" stopped at its limit of {MOST_TERMS:,} terms, and '
                 "takes finer detail for noise. For more, split the domain, shrink it "

@@ -1,10 +1,15 @@
 """Choose the prior that makes the data most likely, by Fisher's scoring."""
 
+import operator
+
 import numpy as np
 
 from . import prior
+from .bases import POLYNOMIALS, Waves
+from .detail import missed_degree
 from .posterior import Posterior
 from .prior import Parameters, Prior
+from .ridge import CANCELLATION
 from .sums import Points, Sums
 
 _FEW_TERMS, MOST_TERMS = 200, 2048
@@ -12,21 +17,37 @@ _FEW_TERMS, MOST_TERMS = 200, 2048
 _LEAST_SHARE = 0.03
 # The search stops when a step promises less than this, in twice the log likelihood.
 _ENOUGH, _MOST_STEPS = 0.3, 100
+# It gives up if it would take this many steps like the last to overtake another search.
+_PATIENCE = 20
 _STARTS = np.array([[5, -1.2, -1.2], [5, -2.2, -0.2], [5, -0.2, -2.2]])
+# No other search is tried after a fit whose standard error is this share of the values.
+_ACCURATE = 1e-6
+# Data are precise if the prior's largest variance is e to this power times the noise's.
+_PRECISE = 20
+# Cosines need a QR factorisation at each step for very precise data, so not too many.
+_MOST_PRECISE_POINTS = 10_000
 
 
 class Search:
-    """The best parameters so far, and their `posterior`."""
+    """The best parameters so far, and their `posterior`, of up to `limit` terms."""
 
     def __init__(
-        self, sums: Sums, waves: bool, known: list[Parameters], *, afresh: bool
+        self,
+        sums: Sums,
+        waves: Waves,
+        known: list[Parameters],
+        limit: int,
+        *,
+        afresh: bool,
     ) -> None:
         """Start from the best of those `known`, and if `afresh` of some usual ones."""
         self.sums, self.waves = sums, waves
         count, extent = sums.points.count, sums.points.extent
         # Points on a part of the domain need terms as fine as if they were all over it.
-        self._most = int(np.clip(0.6 * count / extent.prod(), _FEW_TERMS, MOST_TERMS))
-        few = int(min(_FEW_TERMS / extent.prod(), self._most))
+        terms = lambda n: int(np.clip(n / extent.prod(), _FEW_TERMS, limit))
+        # Noisy data support fewer terms than points. To interpolate takes more.
+        self._most, self._limit = terms(0.6 * count), terms(3 * count)
+        few = min(terms(_FEW_TERMS), self._most)
         usual = _STARTS + np.log([1, *extent])
         starts = [(np.r_[s, prior.USUAL[3:]], few) for s in usual] * afresh
         starts += [(theta, self._most) for theta in known]
@@ -37,7 +58,8 @@ class Search:
         sums = self.sums
         least = np.log(4 * _LEAST_SHARE / sums.points.count)
         belief = Prior.on(self.waves, theta, least)
-        terms = belief.likely_terms(least, most)
+        highest = [levels.highest_frequency for levels in sums.points.levels]
+        terms = belief.likely_terms(least, most, highest)
         if sums.base.size > len(sums.base):  # The base's terms stay, to be undone.
             kept = np.hstack([terms, np.nonzero(sums.base.any(0))])
             terms = tuple(np.unique(kept, axis=1))
@@ -69,31 +91,61 @@ class Search:
             damping *= 4
         return False
 
-    def run(self, steps: int) -> "Search":
-        """Search, and whenever the fit is far closer than its base, rebase it."""
+    def run(self, steps: int, rival: float = np.inf) -> "Search":
+        """Search, unless there is no prospect of reaching the `rival` score."""
         for _ in range(steps):
-            improved = self._step()
-            if self.posterior.squares < 1e-9 * self.sums.squares and not self.waves:
+            before, improved = self.score, self._step()
+            cancels = self.posterior.squares < CANCELLATION * self.sums.squares
+            if cancels and self.waves == POLYNOMIALS:
                 self.sums = Sums(self.sums.points, self.posterior.coeffs)
-                self.posterior, self.score = self._try(self.theta, self._most)
-            elif not improved:
+            elif self.score - rival > _PATIENCE * (before - self.score):
                 break
+            elif improved:
+                continue
+            elif self._most < self._limit and self.needs_more_than(self._most):
+                self._most = min(2 * self._most, self._limit)
+            else:
+                break
+            self.posterior, self.score = self._try(self.theta, self._most)
         return self
 
-    @property
-    def is_cramped(self) -> bool:
-        """Whether the data would decide most of even the last terms that fit in."""
+    def needs_more_than(self, count: int) -> bool:
+        """Whether it has that many terms, and the data decide most of even the last."""
         terms, points = self.posterior.terms, self.sums.points
         least = Prior(self.theta, self.posterior.basis).log_variance(terms).min()
-        is_full = len(terms[0]) > 0.95 * MOST_TERMS
+        is_full = len(terms[0]) > 0.95 * count
         return is_full and least > np.log(4 / points.count * points.extent.prod())
 
 
-def best_search(points: Points) -> Search:
-    """The better of those on polynomials and, unless the data are precise, waves."""
+def _better(*searches: Search) -> Search:
+    return min(searches, key=operator.attrgetter("score"))
+
+
+def _on_polynomials(sums: Sums, limit: int) -> Search:
+    """From smooth surfaces, and again from a finer one if that leaves detail."""
+    search = Search(sums, POLYNOMIALS, [], limit, afresh=True).run(_MOST_STEPS)
+    if search.posterior.uncertainty < _ACCURATE or search.needs_more_than(limit):
+        return search
+    if (degree := missed_degree(search.posterior, sums.points)) is None:
+        return search
+    finer = Search(sums, POLYNOMIALS, [prior.flat_up_to(degree)], limit, afresh=False)
+    return _better(search, finer.run(_MOST_STEPS, search.score))
+
+
+def best_search(points: Points, limit: int) -> Search:
+    """The best of those on polynomials and on cosines."""
     sums = Sums(points)
-    first = Search(sums, False, [], afresh=True).run(_MOST_STEPS)
-    if first.sums is not sums:
+    best = first = _on_polynomials(sums, limit)
+    is_too_dear = first.sums is not sums and points.count > _MOST_PRECISE_POINTS
+    if first.posterior.uncertainty < _ACCURATE or is_too_dear:
         return first
-    second = Search(sums, True, [first.theta], afresh=True).run(_MOST_STEPS)
-    return min(first, second, key=lambda search: search.score)
+    x, y = (not levels.are_few for levels in points.levels)
+    choices = [(x, y)]
+    if first.theta[0] > _PRECISE:
+        # Cosines hold a straight line poorly, so the smoother axis keeps polynomials.
+        n, m = np.max(first.posterior.terms, 1).tolist()
+        choices.insert(0, (x and n > m, y and n <= m))
+    for waves in filter(any, dict.fromkeys(choices)):
+        search = Search(sums, waves, [first.theta], limit, afresh=True)
+        best = _better(best, search.run(_MOST_STEPS, best.score))
+    return best

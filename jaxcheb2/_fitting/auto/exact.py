@@ -102,7 +102,12 @@ def polynomial(points: Points) -> Posterior | None:
     is_abrupt = _last_gain((i, j), r) > _ABRUPT * rounding * np.sqrt(
         len(rows[0]) - len(r)
     )
-    if not is_abrupt or _on_a_curve(rows[0], rows[1], max(i + j), points.eps):
+    # With no level to spare it may only interpolate. One is not enough either, since a
+    # symmetry of the data makes every other coefficient zero.
+    axes = zip(points.levels, (i, j), strict=True)
+    is_confirmed = all(levels.count > k.max() + _SPARE for levels, k in axes)
+    is_ambiguous = _on_a_curve(rows[0], rows[1], max(i + j), points.eps)
+    if not (is_abrupt and is_confirmed) or is_ambiguous:
         return None
     c = linalg().solve_triangular(r[:, : len(r)], r[:, len(r) :])
     base: Coeffs = np.zeros((c.shape[1], i.max() + 1, j.max() + 1))

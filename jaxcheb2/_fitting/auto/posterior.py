@@ -10,14 +10,14 @@ import functools
 import numpy as np
 from jaxtyping import Float
 
-from ..._ladder import resize
 from ..least_squares import Terms
 from .bases import Basis
-from .dense import linalg, product, triangle
+from .dense import linalg, product
+from .ridge import ridge
 from .sums import Coeffs, Sums
 
-# A change to the base costs this much of the total weight: more than G's rounding.
-_DAMPING = 1e-13
+# Noise is taken to be above our own rounding errors, or those would decide the score.
+_LEAST_NOISE = 4 * np.finfo(float).eps
 
 
 class Posterior:
@@ -30,24 +30,14 @@ class Posterior:
         terms: Terms,
         variances: Float[np.ndarray, " c"],
     ) -> None:
-        points, self.terms = sums.points, terms
+        points, self.basis, self.terms = sums.points, basis, terms
         # Each term that has no prior takes a degree of freedom, as the constant does.
         self._rows = max(points.count - max(np.isinf(variances).sum(), 1), 1)
-        self.basis, (matrix, descent) = basis, basis.equations(sums, terms)
-        base = resize(sums.base, (*np.max(terms, 1),))[:, *terms].T
-        self._damping = _DAMPING * points.count
-        stiffness = 1 / variances + self._damping
-        pull = base / variances[:, None]
-        matrix.flat[:: len(matrix) + 1] += stiffness
-        self._factor = linalg().cholesky(matrix.T, overwrite_a=True, check_finite=False)
-        change = linalg().cho_solve((self._factor, False), descent - pull)
-        self.c = base + change
-        explained = (change * (descent - pull)).sum() - (base * pull).sum()
-        floor = points.count * (points.eps / 2) ** 2 + 1e-15 * sums.squares
-        self.squares = max(sums.squares - explained, 0) + floor
-        self._stiffness = stiffness
-        self._variances = variances
-        volume = 2 * np.log(self._factor.diagonal()).sum() - np.log(stiffness[1:]).sum()
+        self._precision = 1 / variances
+        self.c, squares, self._factor = ridge(sums, basis, terms, self._precision)
+        self.squares = squares + points.count * max(points.eps / 2, _LEAST_NOISE) ** 2
+        volume = 2 * np.log(abs(self._factor.diagonal())).sum()
+        volume += np.log(variances[variances < np.inf]).sum()
         self.score = len(sums.base) * (volume + self._rows * np.log(self.squares))
 
     @classmethod
@@ -83,28 +73,33 @@ class Posterior:
     @functools.cached_property
     def root(self) -> Float[np.ndarray, "c c"]:
         """L, such that the covariance is L Lᵀ times the noise's variance."""
-        root = linalg().lapack.dtrtri(self._factor)[0]
-        damped = self._variances * self._damping > 0.1
-        if not (damped := damped & (self._variances < np.inf)).any():
-            return root
-        # Damping is not knowledge: what it held back twice is as unknown as before.
-        held = self._damping * product(root, root.T)
-        unknown = product(held, held[:, damped]) * np.sqrt(self._variances[damped])
-        return triangle(np.hstack([root, unknown]).T).T
+        return linalg().lapack.dtrtri(self._factor)[0]
+
+    @property
+    def freedom(self) -> float:
+        """The degrees of freedom that the fit uses: the trace of its hat matrix."""
+        return len(self.c) - float(self._precision @ (self.root**2).sum(1))
+
+    @property
+    def uncertainty(self) -> float:
+        """About the root mean square of the standard error, over the domain."""
+        i, j = self.terms
+        mean_squares = 1 / ((1 + (i > 0)) * (1 + (j > 0)))  # Those of the terms.
+        return float(np.sqrt(self.variance * mean_squares @ (self.root**2).sum(1)))
 
     def scoring(
         self, slopes: Float[np.ndarray, "c t"]
     ) -> tuple[np.ndarray, np.ndarray]:
         """The score's gradient and expected Hessian, from the log variances' slopes."""
         parts = self.c.shape[1]
-        slopes = slopes * (1 / (self._variances * self._stiffness))[:, None]
+        slopes = slopes * (self._precision > 0)[:, None]
         upper = linalg().lapack.dpotri(self._factor)[0]  # One triangle of the inverse.
-        shares = 1 - upper.diagonal() * self._stiffness  # What the data decide.
+        shares = 1 - upper.diagonal() * self._precision  # What the data decide.
         np.fill_diagonal(upper, 0)
-        scaled = slopes * self._stiffness[:, None]
+        scaled = slopes * self._precision[:, None]
         cross = product(product(scaled.T, np.square(upper, out=upper)), scaled)
         total = shares @ slopes
         hessian = cross + cross.T + (slopes.T * shares**2) @ slopes
         hessian -= np.outer(total, total) / self._rows
-        pulls = (self.c**2).sum(1) * self._stiffness / self.variance
+        pulls = (self.c**2).sum(1) * self._precision / self.variance
         return parts * (shares - pulls) @ slopes, parts * hessian

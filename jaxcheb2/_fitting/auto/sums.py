@@ -11,12 +11,13 @@ from numpy.polynomial.chebyshev import chebvander
 
 from ..least_squares import Samples
 from .dense import product, triangle
+from .levels import Levels
 from .repeats import without_repeats
 
 Coeffs = Float[np.ndarray, "k n m"]
 
 # The scattered points in a block, and the side of a table's.
-_POINTS, _SIDE = 4096, 512
+BLOCK, _SIDE = 4096, 512
 
 
 class Block(NamedTuple):
@@ -68,9 +69,10 @@ class Points:
         self.blur = self.eps * (abs(self._ends).max(1) / np.ptp(self._ends, 1)).sum()
 
     def _take_census(self) -> None:
-        sums, tops = [], []
+        sums, tops, self.levels = [], [], [Levels(np.zeros(0))] * 2
         for u, v, z, w in (block.scattered() for block in self.blocks()):
             live = w > 0
+            self.levels = [*map(Levels.including, self.levels, (u[live], v[live]))]
             sums.append([live.sum(), np.log(w[live]).sum(), *np.r_[[w], z * w].sum(1)])
             sizes = np.array([u, v, -u, -v, abs(z).max(0)])
             tops.append(sizes.max(1, initial=-1, where=live))
@@ -80,12 +82,14 @@ class Points:
         self.imbalance = self.weight / np.exp(logs / seen)  # Over a typical weight.
         self.extent = np.maximum((top[:2] + top[2:4]) / 2, 1e-3)  # Of each axis.
 
-    def blocks(self) -> Iterator[Block]:
-        """All the points, once."""
+    def blocks(self, most: int | None = None) -> Iterator[Block]:
+        """All the points, once. Of scattered ones, every k-th will do for `most`."""
         data: Any = self._data
         shape = data.z.shape[1:]
-        step = _SIDE if data.on_grid else _POINTS
-        cuts = ([slice(i, i + step) for i in range(0, n, step)] for n in shape)
+        step = _SIDE if data.on_grid else BLOCK
+        k = 1 if most is None or data.on_grid else shape[0] // most | 1
+        starts = (range(0, n, k * step) for n in shape)
+        cuts = ([slice(i, i + k * step, k) for i in axis] for axis in starts)
         x, y = data.x.ravel(), data.y.ravel()
         for where in itertools.product(*cuts):
             z = data.z[0][where]
@@ -129,6 +133,8 @@ class Sums:
     def __init__(self, points: Points, base: Coeffs | None = None) -> None:
         self.points = points
         self.base = np.zeros((len(points.mean), 1, 1)) if base is None else base
+        # The last QR factorisation of the points: the column of each term, and R.
+        self.reduced: tuple[dict[Any, int], np.ndarray] = {}, np.zeros((0, 0))
         # A second pass over many points costs more than a generous first.
         usual = 16 * np.log10(points.count) ** 1.3 if base is None else 0
         self._take(np.maximum(2 * np.array(self.base.shape[1:]), int(usual)))
