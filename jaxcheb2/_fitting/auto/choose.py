@@ -112,19 +112,20 @@ class Auto:
 
     needed = _NEEDED
 
-    def __init__(self) -> None:
+    def __init__(self, limit: int | None = None) -> None:
+        self._limit = limit or MOST_TERMS
         self._last: Search | None = None
+        self.was_limited = False  # Whether any attempt wanted more terms.
 
     def attempt(self, samples: Samples, ends: Array) -> Fit:
         """A rough fit with no checks, as a step on the way to another."""
-        points, last = Points(samples, ends), self._last
+        points, last, limit = Points(samples, ends), self._last, self._limit
         if last is None or last.posterior.variance < 1e-7:
-            self._last = best_search(points, MOST_TERMS)
+            self._last = best_search(points, limit)
         else:
-            search = Search(
-                Sums(points), last.waves, [last.theta], MOST_TERMS, afresh=False
-            )
+            search = Search(Sums(points), last.waves, [last.theta], limit, afresh=False)
             self._last = search.run(_STEPS_IN_AN_ATTEMPT)
+        self.was_limited |= self._last.needs_more_than(limit)
         return _as_fit(self._last.posterior, points, samples.z.dtype)
 
     def fit(self, data: Data, domain: Rectangle | Domain | None) -> tuple[Fit, Domain]:
@@ -132,13 +133,13 @@ class Auto:
         domain, ends = audit(data, domain, 1)
         points = Points(data.samples, ends)
         _require_determined(data, points)
-        search = best_search(points, MOST_TERMS)
+        search = best_search(points, self._limit)
         posterior = search.posterior
         if _may_be_exact(posterior, points) and (found := polynomial(points)):
             posterior = found
-        elif search.needs_more_than(MOST_TERMS):
+        elif search.needs_more_than(self._limit):
             warn(
-                f'degree="auto" stopped at its limit of {MOST_TERMS:,} terms, and '
+                f'degree="auto" stopped at its limit of {self._limit:,} terms, and '
                 "takes finer detail for noise. For more, split the domain, shrink it "
                 "to the data, or give fit_grid a degree."
             )

@@ -13,6 +13,8 @@ from .ridge import CANCELLATION
 from .sums import Points, Sums
 
 _FEW_TERMS, MOST_TERMS = 200, 2048
+# A fit that passes through its points has at most this many, since it needs QR.
+_INTERPOLATING_TERMS = 1024
 # A term is left out if the data would decide less than about this share of it.
 _LEAST_SHARE = 0.03
 # The search stops when a step promises less than this, in twice the log likelihood.
@@ -46,7 +48,8 @@ class Search:
         # Points on a part of the domain need terms as fine as if they were all over it.
         terms = lambda n: int(np.clip(n / extent.prod(), _FEW_TERMS, limit))
         # Noisy data support fewer terms than points. To interpolate takes more.
-        self._most, self._limit = terms(0.6 * count), terms(3 * count)
+        self._most = terms(0.6 * count)
+        self._limit = min(terms(3 * count), max(self._most, _INTERPOLATING_TERMS))
         few = min(terms(_FEW_TERMS), self._most)
         usual = _STARTS + np.log([1, *extent])
         starts = [(np.r_[s, prior.USUAL[3:]], few) for s in usual] * afresh

@@ -11,7 +11,7 @@ from numpy.polynomial.chebyshev import chebvander
 
 from ..least_squares import Terms, terms
 from .dense import linalg, triangle
-from .posterior import Posterior
+from .posterior import LEAST_NOISE, Posterior
 from .sums import Coeffs, Points, Sums
 
 _MOST_DEGREE, _MOST_POINTS, _MOST_TERMS = 32, 1500, 700
@@ -114,4 +114,4 @@ def polynomial(points: Points) -> Posterior | None:
     base[:, i, j] = c.T
     order = np.lexsort((j, i))
     fit = Posterior.unpenalised(Sums(points, base), (i[order], j[order]))
-    return fit if fit.variance <= (2 * rounding) ** 2 else None
+    return fit if fit.variance <= (2 * rounding + LEAST_NOISE) ** 2 else None

@@ -17,7 +17,7 @@ from .ridge import ridge
 from .sums import Coeffs, Sums
 
 # Noise is taken to be above our own rounding errors, or those would decide the score.
-_LEAST_NOISE = 4 * np.finfo(float).eps
+LEAST_NOISE = 4 * np.finfo(float).eps
 
 
 class Posterior:
@@ -35,7 +35,7 @@ class Posterior:
         self._rows = max(points.count - max(np.isinf(variances).sum(), 1), 1)
         self._precision = 1 / variances
         self.c, squares, self._factor = ridge(sums, basis, terms, self._precision)
-        self.squares = squares + points.count * max(points.eps / 2, _LEAST_NOISE) ** 2
+        self.squares = squares + points.count * max(points.eps / 2, LEAST_NOISE) ** 2
         volume = 2 * np.log(abs(self._factor.diagonal())).sum()
         volume += np.log(variances[variances < np.inf]).sum()
         self.score = len(sums.base) * (volume + self._rows * np.log(self.squares))

@@ -4,7 +4,6 @@ Golub, Heath and Wahba (1979): minimise (sum of squared residuals) / (N - trace 
 where H takes the data to the fitted values.
 """
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -13,41 +12,51 @@ from ..._compile import kernel
 from ..._kernels import lapack
 from ..._kernels.basis import einsum
 from ..._kernels.interval import to_unit
-from ..._kernels.scramble import scramble
+from ..._kernels.scramble import scramble, wobble
 from .design import targets
 from .reduce import Reduced
 from .samples import Census, Samples
 
 _PER_DECADE = 10
 
-# Rows that agree to this many parts, in their place and every value, are one row.
+# Places that agree to this many parts are one, and likewise values within their range.
 _PARTS = 2**13
-_SLOTS = 2**20
+_SLOTS = 2**19
 
 
 @kernel()
 def distinct_rows(data: Samples, census: Census) -> Float[Array, ""]:
-    """How many different rows of positive weight there are, to about 0.1%.
+    """The number of rows of positive weight, where the copies of a row count once.
 
-    A repeated row is no second measurement. Counted as one, it would seem to confirm
-    the first, noise and all. Sorting would need memory for every point, so rows are
-    hashed into a table, and counted by the slots left empty (Whang and others, 1990).
+    A copy is no second measurement. Counted as one, it would seem to confirm the first,
+    noise and all. But where the values at a place differ, any equal ones are taken to
+    be so by chance. Sorting would need memory for every point, so places are hashed
+    into a table. Those that collide there count in full.
     """
     box = census.box
 
-    def mark(part: Samples) -> Array:
-        def mix(bits: Array, column: Array) -> tuple[Array, None]:
-            rounded = jnp.round(column * _PARTS).astype(np.int32)
-            return scramble(bits + rounded.astype(np.uint32)), None
-
+    def slots(part: Samples) -> Array:
         bits = jnp.ones(part.w.shape, np.uint32)
         for z, ends in zip((part.x, part.y), box, strict=True):
-            bits, _ = mix(bits, to_unit(z, ends))
-        bits, _ = jax.lax.scan(mix, bits, targets(part, census.scale))
-        return jnp.zeros(_SLOTS, box.dtype).at[bits % _SLOTS].max(part.w)
+            rounded = jnp.round(to_unit(z, ends) * _PARTS).astype(np.int32)
+            bits = scramble(bits + rounded.astype(np.uint32))
+        return bits % _SLOTS
 
-    taken = (data.total(mark, jnp.max) > 0).mean(dtype=box.dtype)
-    return jnp.minimum(jnp.round(-_SLOTS * jnp.log1p(-taken)), census.number)
+    def count(part: Samples) -> Array:
+        return jnp.zeros(_SLOTS, box.dtype).at[slots(part)].add(jnp.sign(part.w))
+
+    def extremes(part: Samples) -> Array:
+        # One combination of the outputs tells rows apart as well as all of them.
+        values = targets(part, census.scale)
+        value = einsum(
+            "k,k...->...", 2 + wobble(values.shape[:1], 0, box.dtype), values
+        )
+        both = jnp.where(part.w[None] > 0, jnp.stack([value, -value]), -np.inf)
+        return jnp.full((2, _SLOTS), -np.inf, box.dtype).at[:, slots(part)].max(both)
+
+    counts, tops = data.total(count), data.total(extremes, jnp.max)
+    are_copies = tops.sum(0) <= tops.max(1).sum() / _PARTS
+    return jnp.where(are_copies, jnp.sign(counts), counts).sum()
 
 
 def cross_validate(

@@ -15,18 +15,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._checks import in_trace, namespace, require, warn_if
-from .._compile import constant, fetch, loop, promoting
-from .._ladder import degree_of, to_device
-from .._series.domain import Domain
-from .._series.points import values_at
-from .audit import audit
-from .auto import Auto
-from .data import Data
-from .fixed import Fixed
-from .least_squares import Samples
-from .report import Fit
-from .uncertainty import unit_variance
+from ..._checks import in_trace, namespace, require
+from ..._compile import constant, fetch, loop
+from ..._ladder import degree_of, to_device
+from ..._series.points import values_at
+from ..auto import Auto
+from ..fixed import Fixed
+from ..least_squares import Samples
+from ..report import Fit
+from ..uncertainty import unit_variance
+from .rounding import Rounding, find_rounding
 
 # In standard deviations: where a weight is a half, and where an outlier begins.
 _CAUCHY, _CUT, _CLOSE_CUT = 2.4, 3.3, 2.5
@@ -62,7 +60,7 @@ def _cauchy(misses: Any, scale: Any) -> Any:
 
 def _misses(fit: Fit, data: Samples, ends: Array, trust: Any) -> tuple[Any, Any]:
     """The residuals of fits that each leave one point out, in units of their standard
-    deviation over the noise's. Also how large rounding alone could make them."""
+    deviation over the noise's. Also the factor that takes a residual to those units."""
     weights: Any = data.weights
     xp = namespace(trust)
     values = fetch(values_at(to_device(fit.coeffs), 2, data.x, data.y, ends, "clip"))[0]
@@ -73,9 +71,14 @@ def _misses(fit: Fit, data: Samples, ends: Array, trust: Any) -> tuple[Any, Any]
     eps = float(np.finfo(trust.dtype).eps)
     free = xp.maximum(1 - trust * spread, eps**0.5)  # One less the leverage.
     units = xp.sqrt(weights / (free * (free + spread)))
+    return abs(data.z[0] - values) * units, units
+
+
+def _rounding_error(fit: Fit, ends: Array, median: Any) -> Any:
+    """How large a residual floating point alone could leave."""
+    eps = float(np.finfo(ends.dtype).eps)
     blur = 1 + (abs(ends).max(1) / abs(ends[:, 1] - ends[:, 0])).sum()
-    rounding = 2 * eps * blur * abs(fetch(fit.coeffs)).sum() * units
-    return xp.maximum(abs(data.z[0] - values) * units - rounding, 0), rounding
+    return eps * (abs(median) + 2 * blur * abs(fetch(fit.coeffs)).sum())
 
 
 def _refined(misses: Any, live: Any, sigma: Any, cut: float) -> Any:
@@ -98,39 +101,56 @@ def _cut(misses: Any, live: Any, sigma: Any) -> Any:
     return namespace(misses).where(found > expected + 3 * expected**0.5, close, usual)
 
 
-def _start(z: Any, weights: Any) -> _State:
-    live = weights > 0
+def _median(z: Any, live: Any) -> Any:
     middle = _quantile(z.real, live, 0.5)
-    if np.iscomplexobj(z):
-        middle = middle + 1j * _quantile(z.imag, live, 0.5)
-    misses = abs(z - middle) * weights**0.5
-    scale = 10 * _quantile(misses, live, 0.75) + _least(misses)
+    return middle + 1j * _quantile(z.imag, live, 0.5) if np.iscomplexobj(z) else middle
+
+
+def _start(z: Any, weights: Any, rounding: Rounding) -> _State:
+    misses = abs(z) * weights**0.5
+    typical = namespace(misses).maximum(misses, rounding.step * weights**0.5)
+    scale = 10 * _quantile(typical, weights > 0, 0.75) + _least(misses)
     zero: Any = np.int32(0)
     return _State(_cauchy(misses, scale), scale, zero, zero)
 
 
-def _step(method: Fixed | Auto, data: Samples, ends: Array, state: _State) -> _State:
+def _step(
+    method: Fixed | Auto,
+    data: Samples,
+    ends: Array,
+    median: Any,
+    rounding: Rounding,
+    state: _State,
+) -> _State:
+    """The values in `data` have had their `median` taken off."""
     weights: Any = data.weights
     xp, trust, live = namespace(state), state.trust, weights > 0
     kept = Samples(
         data.x, data.y, xp.where(trust[None] > 0, data.z, 0), weights * trust
     )
-    misses, rounding = _misses(method.attempt(kept, ends), data, ends, trust)
+    fit = method.attempt(kept, ends)
+    misses, units = _misses(fit, data, ends, trust)
+    floor, step = _rounding_error(fit, ends, median) * units, rounding.step * units
+    typical = lambda sizes: _quantile(sizes, live, 0.5)
     # The median of a normal variable's size is 0.6745 standard deviations.
-    sigma = _quantile(misses + rounding, live, 0.5) / 0.6745 + _least(misses)
-    scale = xp.clip(state.scale / 3, sigma, 30 * sigma)
+    sigma = typical(xp.maximum(misses, floor)) / 0.6745 + _least(misses)
+    # Values in steps are exact, not rounded, if a sloping surface passes through them.
+    is_rounded = rounding.is_mostly_equal | (sigma > typical(step) / 20)
+    lowest = xp.maximum(sigma, typical(step) / 3)
+    scale = xp.clip(state.scale / 3, lowest, 30 * lowest)
     settled = xp.where(scale > 0.8 * state.scale, state.settled + 1, state.settled)
     settled = xp.maximum(settled, state.steps - _MOST_STEPS)
-    cut = (misses <= _cut(misses, live, sigma)).astype(trust.dtype)
+    harmless = floor + _CUT * step * is_rounded
+    cut = (misses <= xp.maximum(_cut(misses, live, sigma), harmless)).astype(
+        trust.dtype
+    )
     new = xp.where(settled >= _SOFT_STEPS, cut, _cauchy(misses, scale))
     is_done = (settled > _SOFT_STEPS) & (new == trust).all()
     return _State(new, scale, xp.where(is_done, _LAST_STEP, settled), state.steps + 1)
 
 
-@promoting
-def _outliers(
-    method: Fixed | Auto, data: Samples, ends: Array
-) -> Bool[Array, "*points"]:
+def prepared(method: Fixed | Auto, data: Samples, ends: Array) -> tuple[Samples, Array]:
+    """The data with weights, and without derivatives or NaNs, if they are enough."""
     xp: Any = jnp if in_trace(method, data, ends) else np
     weights = (
         xp.ones(data.z.shape[1:], ends.dtype) if data.weights is None else data.weights
@@ -144,27 +164,20 @@ def _outliers(
     ends = require(ends, live.sum() < needed, message)
     # Points of weight 0 may be NaN.
     x, y = (xp.where(xp.isnan(a), ends[k, 0], a) for k, a in enumerate((x, y)))
-    data = Samples(x, y, xp.where(live[None], z, 0), weights)
-    step = functools.partial(_step, method, data, ends)
-    goes_on = lambda state: state.settled < _LAST_STEP
+    return Samples(x, y, xp.where(live[None], z, 0), weights), ends
+
+
+def search(method: Fixed | Auto, data: Samples, ends: Array) -> Bool[Array, "*points"]:
+    """The outliers among `prepared` data."""
+    weights: Any = data.weights
+    live = weights > 0
     with np.errstate(over="ignore"):
-        start = _start(data.z[0], weights)
+        # A large constant would swamp the residuals with rounding errors.
+        median = _median(data.z[0], live)
+        data = data._replace(z=data.z - median)
+        rounding = find_rounding(data.z[0], live)
+        step = functools.partial(_step, method, data, ends, median, rounding)
+        goes_on = lambda state: state.settled < _LAST_STEP
+        start = _start(data.z[0], weights, rounding)
         found = loop(goes_on, step, start, method, data, ends)
-    outliers = live & (found.trust == 0)
-    warn_if(
-        5 * outliers.sum() > live.sum(),
-        "More than a fifth of the values were left out as outliers. If they are "
-        "genuine, as where most values are equal or the noise is uneven, pass weights "
-        "or leave out robust.",
-    )
-    return outliers
-
-
-def fit_robustly(
-    method: Fixed | Auto, data: Data, domain: Domain
-) -> tuple[Fit, Domain]:
-    """The ordinary fit of one output, without its outliers."""
-    outliers = _outliers(method, data.samples, audit(data, domain, 1)[1])
-    fit, domain = method.fit(data.part(data.samples.z, outliers), domain)
-    marked = lambda: fit.figures()._replace(outliers=outliers[None])
-    return Fit(fit.coeffs, marked), domain
+    return live & (found.trust == 0)

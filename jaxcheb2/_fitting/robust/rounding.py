@@ -1,0 +1,38 @@
+"""Values that come in equal steps, as counts and the readings of a display do.
+
+Most of them can be equal by chance. The median residual is then zero, and says nothing
+of the noise, so the step must stand in for it.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ..._checks import namespace
+
+
+class Rounding(NamedTuple):
+    """The `step`, or 0 if the values have none."""
+
+    step: Float[Array, ""]
+    is_mostly_equal: Bool[Array, ""]
+
+
+def find_rounding(offsets: Any, live: Any) -> Rounding:
+    """From the values' offsets from their median.
+
+    The step is from the median to the nearest value that repeats. Two levels alone may
+    be a constant and a code for a missing value, so it takes a third, or a step of 1.
+    """
+    xp = namespace(offsets, live)
+    ordered = xp.sort(xp.where(live, offsets.real, np.inf).ravel())
+    repeats = (ordered[1:] == ordered[:-1]) & (ordered[1:] < np.inf)
+    step = xp.where(repeats & (ordered[1:] != 0), abs(ordered[1:]), np.inf).min()
+    step = xp.where(step < np.inf, step, 1)  # A lone count may not repeat.
+    has = lambda k: (abs(ordered - k * step) < 0.01 * step).any()
+    has_third = has(2) | has(-2) | (has(1) & has(-1))
+    is_whole = (step == 1) & (has(1) | has(-1))
+    is_stepped = (has_third | is_whole) & (2 * repeats.sum() > live.sum())
+    is_mostly_equal = 2 * (ordered == 0).sum() > live.sum()
+    return Rounding(xp.where(is_stepped, step, 0), is_mostly_equal)
