@@ -1,4 +1,4 @@
-"""Families for `fit` and `fit_grid` with an automatic degree, on the unit square.
+"""Families for `fit` and `fit_grid` with an automatic smoothness, on the unit square.
 
 A fit is silently wrong if its 95% band holds the truth on under half of the domain.
 """
@@ -30,13 +30,13 @@ def _noise(rng, like):
     return log_uniform(rng, 0.003, 0.2) * rng.normal(size=like.shape)
 
 
-def _trial(rng, f, x, y, z, fit=jc.fit, robust=False):
+def _trial(rng, f, x, y, z, fit=jc.fit, degree="auto", **options):
     """Fit z, which are values of f, in random units and from a random zero."""
     scale, offset = log_uniform(rng, 1e-3, 1e3), rng.choice([0, 0, 300])
 
     def run():
         values = scale * (z + offset)
-        p, report = fit(x, y, values, "auto", UNIT, robust=robust, full_output=True)
+        p, report = fit(x, y, values, degree, UNIT, **options, full_output=True)
         exact = scale * (f(*_CHECKED) + offset)
         rounding = 4 * np.finfo(working_type()).eps * abs(exact).max()
         band = 1.96 * np.asarray(report.stderr(*_CHECKED), float) + rounding
@@ -64,6 +64,13 @@ def replicated(rng):
     return _trial(rng, f, x, y, f(x, y) + _noise(rng, x))
 
 
+def smoothed(rng):
+    """At a fixed degree, with replicates, and the smoothing by cross-validation."""
+    f, sites = _surface(rng), rng.random((2, rng.integers(50, 100)))
+    x, y = sites.repeat(rng.integers(1, 20), 1)
+    return _trial(rng, f, x, y, f(x, y) + _noise(rng, x), degree=10, smoothing="auto")
+
+
 def waves(rng):
     (a, b), (x, y) = log_uniform(rng, 5, 25, 2), rng.random((2, 1500))
     f = lambda x, y: sin(a * x) * sin(b * y)
@@ -76,6 +83,14 @@ def small_design(rng):
     f = lambda x, y: np.tensordot(c, [1 + 0 * x, x, y, x * x, x * y, y * y], 1)
     x, y = np.c_[np.indices((3, 3)).reshape(2, -1), centres] / 2
     return _trial(rng, f, x, y, f(x, y) + _noise(rng, x))
+
+
+def fine_waves(rng):
+    """On a table, and so regular that no coarse fit sees any trace of them."""
+    (a, b), x = rng.uniform(15, 28, 2), np.linspace(0, 1, rng.integers(40, 65))
+    f = lambda x, y: sin(a * x) * sin(b * y)
+    z = f(x[:, None], x[None])
+    return _trial(rng, f, x, x, z + _noise(rng, z), jc.fit_grid)
 
 
 def nearly_exact(rng):
@@ -140,7 +155,8 @@ def clumped_outliers(rng):
 FAMILIES = {
     family.__name__.replace("_", " "): family
     for family in (
-        *(scattered, clustered, replicated, waves, small_design, nearly_exact),
+        *(scattered, clustered, replicated, smoothed, waves),
+        *(fine_waves, small_design, nearly_exact),
         *(noisy_table, exact_table, kinked_table, smooth_table),
         *(robust_with_ties, robust_with_counts, single_outliers, clumped_outliers),
     )

@@ -120,7 +120,8 @@ class Auto:
     def attempt(self, samples: Samples, ends: Array) -> Fit:
         """A rough fit with no checks, as a step on the way to another."""
         points, last, limit = Points(samples, ends), self._last, self._limit
-        if last is None or last.posterior.variance < 1e-7:
+        # A few steps cannot leave a prior that saw no surface, or no noise.
+        if last is None or last.theta[0] < -3 or last.posterior.variance < 1e-7:
             self._last = best_search(points, limit)
         else:
             search = Search(Sums(points), last.waves, [last.theta], limit, afresh=False)

@@ -17,6 +17,8 @@ _FEW_TERMS, MOST_TERMS = 200, 2048
 _INTERPOLATING_TERMS = 1024
 # A term is left out if the data would decide less than about this share of it.
 _LEAST_SHARE = 0.03
+# The data decide about half of a term whose variance is this, over their number.
+_FAINT = 4
 # The search stops when a step promises less than this, in twice the log likelihood.
 _ENOUGH, _MOST_STEPS = 0.3, 100
 # It gives up if it would take this many steps like the last to overtake another search.
@@ -67,6 +69,8 @@ class Search:
             kept = np.hstack([terms, np.nonzero(sums.base.any(0))])
             terms = tuple(np.unique(kept, axis=1))
         variances = np.exp(np.clip(belief.log_variance(terms), least - 20, 200))
+        # A slope too faint to detect may still be there, and the errors must show it.
+        variances[np.maximum(*terms) == 1] += _FAINT / sums.points.count
         variances[0] = np.inf  # The constant is free.
         posterior = Posterior(sums, belief.basis, terms, variances)
         return posterior, posterior.score + prior.oddness(theta, sums.points.count)[0]

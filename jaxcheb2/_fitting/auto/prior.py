@@ -35,9 +35,11 @@ def oddness(theta: Parameters, count: int) -> tuple[float, np.ndarray, np.ndarra
 
     A few dozen points cannot tell noise from detail, so precision has a price.
     """
-    off, price = (theta - USUAL) / SPREAD, np.eye(7)[0] * min(count / 16, 1) ** 2
-    value = float(off @ off + price @ theta)
-    return value, 2 * off / SPREAD + price, np.diag(2 / SPREAD**2)
+    off, price = (theta - USUAL) / SPREAD, min(count / 16, 1) ** 2
+    undetectable = np.log(0.01 / count)  # No surface is cheaper than one this faint.
+    value = float(off @ off + price * max(theta[0], undetectable))
+    slope = 2 * off / SPREAD + np.eye(len(theta))[0] * price * (theta[0] > undetectable)
+    return value, slope, np.diag(2 / SPREAD**2)
 
 
 def flat_up_to(degree: np.ndarray) -> Parameters:
