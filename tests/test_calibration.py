@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxcheb2 as jc
-from benchmarks.calibration import functions, results
+from benchmarks.calibration import equations, fits, functions, results
 from benchmarks.calibration.trial import Result, Truth, Verdict, attempt, judge
 from tests.helpers import UNIT
 
@@ -25,6 +25,9 @@ def verdicts(family):
         pytest.param(functions.BLACK_BOX["peak"], id="a black box's peak"),
         pytest.param(functions.PIECEWISE["jump"], id="a jump"),
         pytest.param(functions.RELATIVE["power law"], id="a power law"),
+        pytest.param(fits.FAMILIES["clustered"], id="clustered points"),
+        pytest.param(fits.FAMILIES["robust with counts"], id="counts"),
+        pytest.param(equations.FAMILIES["boundary layer"], id="a boundary layer"),
     ],
 )
 def test_what_is_in_scope_is_right(family):

@@ -4,6 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.polynomial.chebyshev import chebval2d, chebvander2d
+from scipy.interpolate import RectBivariateSpline
 
 import jaxcheb2 as jc
 from jaxcheb2._fitting.auto import choose
@@ -87,9 +88,73 @@ def test_faint_noise_is_measured(noise):
     assert np.median(errors(p, gentle)) < noise
 
 
+def table(f, rows, columns):
+    x, y = np.linspace(0, 1, rows), np.linspace(0, 1, columns)
+    z = f(x[:, None], y[None])
+    spline = RectBivariateSpline(x, y, z, ky=min(columns - 1, 3)).ev
+    return *jc.fit_grid(x, y, z, "auto", full_output=True), spline
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("f", "shape"),
+    [
+        (lambda x, y: np.maximum(x - 0.5, 0) * (1 + y), (21, 5)),
+        (lambda x, y: np.tanh(10 * x - 5) * (1 + y), (20, 10)),
+        (lambda x, y: np.exp(x * y), (20, 3)),
+    ],
+    ids=["a ramp", "a step", "three columns"],
+)
+def test_an_exact_table_rivals_a_cubic_spline(dtype, f, shape):
+    p, report, spline = table(f, *shape)
+    assert rms(p, f) < 1.5 * rms(spline, f) and errors(p, f).max() < 0.02
+    x, y = np.random.default_rng(0).random((2, 500))
+    assert np.mean(abs(p(x, y) - f(x, y)) < 1.96 * report.stderr(x, y)) > 0.8
+
+
+def test_a_polynomial_needs_levels_to_spare():
+    f = lambda x, y: x * x * y - y * y
+    (p, sure, _), (q, unsure, _) = table(f, 5, 5), table(f, 4, 3)
+    close(p(*GRID), f(*GRID), 100)
+    assert errors(q, f).max() < 1e-3
+    assert sure.stderr(0.1, 0.2) < 1e-14 < 1e-4 < unsure.stderr(0.1, 0.2)
+
+
+@pytest.mark.slow
+def test_a_fine_wave_is_not_taken_for_noise(single):
+    f = lambda x, y: np.sin(25 * x) * np.sin(25 * y)
+    assert rms(table(f, 64, 64)[0], f) < 100 * np.finfo(np.float32).eps
+
+
+@pytest.mark.slow
+@given(size=st.floats(1, 100), seed=st.integers(0, 2**32))
+def test_a_face_centred_design_gives_a_quadratic(size, seed):
+    rng = np.random.default_rng(seed)
+    c = size * rng.normal(size=(3, 3)) * (np.indices((3, 3)).sum(0) <= 2)
+    f = lambda x, y: chebval2d(2 * x - 1, 2 * y - 1, c)
+    x, y = np.c_[np.indices((3, 3)).reshape(2, -1), np.ones((2, 4))] / 2
+    p, _ = auto(x, y, f(x, y) + 0.05 * rng.normal(size=13))
+    assert errors(p, f).max() < 0.25
+
+
+@pytest.mark.parametrize("count", [300, 3000])
+def test_exact_data_on_a_disc_keep_their_digits(count):
+    x, y, z = noisy(gentle, count, 0)
+    p, report = auto(x, y, z, weights=np.hypot(x - 0.5, y - 0.5) < 0.5)
+    assert np.median(errors(p, gentle)) < 100 * np.finfo(float).eps
+    assert coverage(p, report, gentle) > 0.85 and report.stderr(0, 0) < 1e-5
+
+
+def test_a_slope_too_faint_to_detect_is_in_the_errors():
+    x, y, z = noisy(lambda x, y: 0 * x, noise=1)
+    report = auto(x, y, z)[1]
+    assert report.stderr(0, 0) > 1.3 * report.stderr(0.5, 0.5)
+
+
+@pytest.mark.slow
 def test_twenty_points():
     fits = [
-        (*auto(*noisy(f, 20, seed=k)), f) for f in (hills, gentle) for k in range(8)
+        (*auto(*noisy(f, 20, seed=k)), f) for f in (hills, gentle) for k in range(16)
     ]
     assert max(errors(p, f).max() / np.ptp(f(*GRID)) for p, _, f in fits) < 0.8
     assert np.mean([rms(p, f) / np.std(f(*GRID)) for p, _, f in fits]) < 0.4

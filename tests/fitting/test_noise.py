@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxcheb2 as jc
-from tests.helpers import SQUARE
+from tests.helpers import SQUARE, close
 
 T = np.linspace(-1, 1, 41)
 truth = lambda x, y: np.sin(3 * x) * np.cos(2 * y) + x * y
@@ -27,6 +27,23 @@ def test_repeated_rows_do_not_mislead_cross_validation(dtype, rng):
     uneven = np.concatenate([rows, rows[:, rng.integers(0, 250, 250)]], 1)
     for data in twice, resaved, uneven:
         assert error(jc.fit(*data, 18, SQUARE, smoothing="auto")) < 0.4
+
+
+@pytest.mark.slow
+def test_smoothing_with_replicates_at_any_offset(rng):
+    x, y = rng.uniform(-1, 1, (2, 60)).repeat(20, 1)
+    z = truth(x, y) + 0.02 * rng.normal(size=1200)
+    fit = lambda offset: jc.fit(x, y, z + offset, 10, SQUARE, smoothing="auto") - offset
+    for offset in 293, 1e5:
+        close(fit(offset).coeffs, fit(0).coeffs, 1000, offset)
+
+
+@pytest.mark.slow
+def test_few_points_are_not_interpolated():
+    fits = (noisy(np.random.default_rng(seed), 80, 0.01) for seed in range(40))
+    assert (
+        max(error(jc.fit(*data, 10, SQUARE, smoothing="auto")) for data in fits) < 1.5
+    )
 
 
 def test_magnified_noise_warns(rng):

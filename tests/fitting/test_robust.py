@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxcheb2 as jc
-from tests.fitting.surfaces import GRID, gentle, hills, noisy, rms
+from tests.fitting.surfaces import GRID, errors, gentle, hills, noisy, rms
 from tests.helpers import UNIT, close
 
 BAD = np.arange(500) % 20 == 7
@@ -115,7 +115,78 @@ def test_only_the_smoothing_is_traced():
     close(slopes[0], jax.grad(fit)(0.01, **kept), 1000)
 
 
-def test_rare_events_are_not_dropped_in_silence(rng):
+@pytest.mark.parametrize("degree", [4, pytest.param("auto", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda rng, x: rng.poisson(0.15, x.shape),
+        lambda rng, x: 7 + 0.1 * rng.poisson(0.15, x.shape),
+        lambda rng, x: np.round(20 + 0.4 * x + rng.normal(0, 0.2, x.shape)),
+        lambda rng, x: 1.0 * (rng.random(x.shape) < 0.1),
+    ],
+    ids=["counts", "counts in other units", "whole numbers", "rare events"],
+)
+def test_ties_do_not_make_outliers_of_the_rest(degree, draw):
     x, y, _ = noisy(gentle)
-    with pytest.warns(RuntimeWarning, match="a fifth"):
-        robust(x, y, rng.permutation(500) < 115)
+    z = draw(np.random.default_rng(1), x)
+    assert not robust(x, y, z, degree)[1].outliers.any()
+    assert (robust(x, y, np.where(BAD, -9999, z), degree)[1].outliers == BAD).all()
+
+
+def test_exact_values_in_steps_have_small_outliers():
+    x, y = np.indices((20, 25)).reshape(2, -1)
+    z = x + y + 2.0 * (np.arange(500) % 41 == 7)
+    report = robust(x / 19, y / 24, z)[1]
+    assert (report.outliers == (z != x + y)).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("noise", [0, 1e-4])
+def test_a_hill_on_flat_ground_is_not_dropped_in_silence(noise):
+    hill = lambda x, y: np.maximum(1 - 22 * ((x - 0.5) ** 2 + (y - 0.5) ** 2), 0) ** 2
+    x, y, z = noisy(hill, noise=noise)
+    with pytest.warns(RuntimeWarning, match="fill a region.*leave out robust"):
+        robust(x, y, z, "auto")
+    assert rms(jc.fit(x, y, z, "auto", UNIT), hill) < 0.02
+
+
+def test_the_advice_on_a_region_of_outliers_works():
+    x, y, z = noisy(gentle)
+    dead = np.hypot(x - 0.5, y - 0.5) < 0.17
+    with pytest.warns(RuntimeWarning, match="fill a region.*weight 0"):
+        robust(x, y, z - 9999 * dead)
+    assert rms(robust(x, y, z - 9999 * dead, weights=~dead)[0], gentle) < 0.02
+
+
+def test_the_advice_on_uneven_noise_works(rng):
+    x, y, _ = noisy(gentle)
+    sigma = np.where(np.arange(500) % 3, 0.01, 1)
+    z = gentle(x, y) + sigma * rng.normal(size=500)
+    with pytest.warns(RuntimeWarning, match="a fifth.*pass weights"):
+        robust(x, y, z)
+    assert rms(robust(x, y, z, weights=sigma**-2)[0], gentle) < 0.005
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("degree", [4, "auto"])
+def test_a_large_constant_makes_no_outliers(single, degree):
+    x, y, z = noisy(lambda x, y: 101325 + x * y, noise=0.1)
+    assert robust(x, y, z, degree)[1].outliers.sum() <= 3
+
+
+@pytest.mark.slow
+def test_a_surface_that_outliers_hide_at_first():
+    for seed in range(5):
+        x, y, z = noisy(hills, 300, 0.003, seed)
+        p, report = robust(x, y, z + 300 * BAD[:300], "auto")
+        assert (report.outliers != BAD[:300]).sum() <= 6 and rms(p, hills) < 0.01
+
+
+@pytest.mark.slow
+def test_stars_are_left_out_of_the_sky(rng):
+    g, sky = np.linspace(0, 1, 200), lambda x, y: 110 + 10 * np.sin(2 * x + y)
+    x, y = g[:, None], g[None]
+    z = sky(x, y) + rng.normal(0, 2, (200, 200))
+    for a, b, height in rng.uniform([0, 0, 200], [1, 1, 3000], (60, 3)):
+        z += height * np.exp(-((x - a) ** 2 + (y - b) ** 2) / 0.01**2)
+    assert errors(jc.fit_grid(g, g, z, "auto", robust=True), sky).max() < 1

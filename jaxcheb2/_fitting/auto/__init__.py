@@ -1,7 +1,7 @@
 """`degree="auto"`: the data choose how smooth the surface is along each axis.
 
-Read `bases`, `prior`, `posterior` and `evidence`. Every shape depends on the data, so
-it is all on the host.
+Read `bases`, `prior`, `ridge`, `posterior`, `evidence` and `choose`. Every shape
+depends on the data, so it is all on the host.
 """
 
 from .choose import Auto

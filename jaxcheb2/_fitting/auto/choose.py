@@ -54,7 +54,7 @@ def _widening(posterior: Posterior, points: Points) -> float:
     levels = min(a.count if a.count <= degree + 1 else np.inf for a, degree in axes)
     at_points = posterior.variance * posterior.freedom / points.count
     between = max(1 - at_points / posterior.uncertainty**2, 0)  # A share of variance.
-    return 1 + _DOUBTFUL_POINTS / points.count + between**4 * _DOUBTFUL_LEVELS / levels
+    return 1 + _DOUBTFUL_POINTS / points.count + between**64 * _DOUBTFUL_LEVELS / levels
 
 
 def _as_fit(posterior: Posterior, points: Points, like: np.dtype) -> Fit:

@@ -26,3 +26,8 @@ def product(a: Float[np.ndarray, "n p"], b: Float[np.ndarray, "p m"]) -> np.ndar
 def triangle(a: Float[np.ndarray, "p n"]) -> Float[np.ndarray, "rows n"]:
     """The factor R of a = QR, without its rows of zeros."""
     return linalg().qr(a, mode="r", check_finite=False)[0][: a.shape[1]]
+
+
+def is_regular(r: Float[np.ndarray, "n n"], tolerance: float) -> bool:
+    """Whether no diagonal entry of a factor R is below that share of the first."""
+    return abs(r.diagonal()).min() > tolerance * abs(r[0, 0])

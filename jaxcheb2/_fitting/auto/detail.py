@@ -18,7 +18,7 @@ _SIGNIFICANT = 8
 def missed_degree(posterior: Posterior, points: Points) -> np.ndarray | None:
     """The degrees up to which the residuals look least like noise, if they do not."""
     coeffs = posterior.coeffs
-    degree = np.maximum(coeffs.shape[1:], min(points.count // 8, _MOST_DEGREE))
+    degree = np.maximum(coeffs.shape[1:], min(points.count // 12, _MOST_DEGREE))
     moments, variances = np.zeros((2, len(coeffs), *(degree + 1)))
     for block in points.blocks(_MOST_POINTS):
         across, along = block.tables(degree)

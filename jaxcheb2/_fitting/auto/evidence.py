@@ -4,6 +4,7 @@ import operator
 
 import numpy as np
 
+from ..least_squares import terms as all_terms
 from . import prior
 from .bases import POLYNOMIALS, Waves
 from .detail import missed_degree
@@ -49,9 +50,11 @@ class Search:
         count, extent = sums.points.count, sums.points.extent
         # Points on a part of the domain need terms as fine as if they were all over it.
         terms = lambda n: int(np.clip(n / extent.prod(), _FEW_TERMS, limit))
-        # Noisy data support fewer terms than points. To interpolate takes more.
-        self._most = terms(0.6 * count)
-        self._limit = min(terms(3 * count), max(self._most, _INTERPOLATING_TERMS))
+        # Scattered data support fewer terms than points. A table may need more, to
+        # pass smoothly between its rows.
+        self._most = self._limit = terms(0.6 * count)
+        if any(levels.count < np.inf for levels in sums.points.levels):
+            self._limit = min(terms(3 * count), max(self._most, _INTERPOLATING_TERMS))
         few = min(terms(_FEW_TERMS), self._most)
         usual = _STARTS + np.log([1, *extent])
         starts = [(np.r_[s, prior.USUAL[3:]], few) for s in usual] * afresh
@@ -65,12 +68,16 @@ class Search:
         belief = Prior.on(self.waves, theta, least)
         highest = [levels.highest_frequency for levels in sums.points.levels]
         terms = belief.likely_terms(least, most, highest)
-        if sums.base.size > len(sums.base):  # The base's terms stay, to be undone.
-            kept = np.hstack([terms, np.nonzero(sums.base.any(0))])
-            terms = tuple(np.unique(kept, axis=1))
+        # The base's terms stay, to be undone. So do those of a curve's equation.
+        curve = sums.points.curve_degree
+        if sums.base.size > len(sums.base) or curve:
+            kept = terms, np.nonzero(sums.base.any(0)), all_terms((curve, curve), curve)
+            terms = tuple(np.unique(np.hstack(kept), axis=1))
         variances = np.exp(np.clip(belief.log_variance(terms), least - 20, 200))
         # A slope too faint to detect may still be there, and the errors must show it.
         variances[np.maximum(*terms) == 1] += _FAINT / sums.points.count
+        # Points on a curve cannot show which of those terms are small.
+        variances[sum(terms) <= curve] = variances[1:].max()
         variances[0] = np.inf  # The constant is free.
         posterior = Posterior(sums, belief.basis, terms, variances)
         return posterior, posterior.score + prior.oddness(theta, sums.points.count)[0]

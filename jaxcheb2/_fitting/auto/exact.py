@@ -10,7 +10,7 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 
 from ..least_squares import Terms, terms
-from .dense import linalg, triangle
+from .dense import is_regular, linalg, triangle
 from .posterior import LEAST_NOISE, Posterior
 from .sums import Coeffs, Points, Sums
 
@@ -50,10 +50,6 @@ def _factor(u: np.ndarray, v: np.ndarray, chosen: Terms, *z: np.ndarray) -> np.n
     return triangle(np.column_stack([across * along, *z]))
 
 
-def _is_regular(r: np.ndarray, eps: float) -> bool:
-    return abs(r.diagonal()).min() > eps**0.6 * abs(r[0, 0])
-
-
 def _fewest(rows: np.ndarray, rounding: float) -> tuple[Terms, np.ndarray] | None:
     """The terms that leave only rounding, and the factor R of [A z] for them."""
     u, v, *z = rows
@@ -66,7 +62,7 @@ def _fewest(rows: np.ndarray, rounding: float) -> tuple[Terms, np.ndarray] | Non
         r = _factor(u, v, (i[:count], j[:count]), *z)
         squares = np.cumsum((r[::-1, count:] ** 2).sum(1))[::-1]
         exact = sizes[squares[sizes] <= (len(u) - sizes) * rounding**2]
-        if len(exact) and _is_regular(r[: (n := exact[0]), :n], 1e-20):
+        if len(exact) and is_regular(r[: (n := exact[0]), :n], 1e-12):
             most, best = n - 1, ((i[:n], j[:n]), np.c_[r[:n, :n], r[:n, count:]])
     return best
 
@@ -83,15 +79,6 @@ def _last_gain(chosen: Terms, r: np.ndarray) -> float:
     return min(gains)
 
 
-def _on_a_curve(u: np.ndarray, v: np.ndarray, total: int, eps: float) -> bool:
-    """Whether another polynomial of that total degree would fit as well, as on a
-    circle. A grid is let off, since it settles the degree of each axis."""
-    if len(np.unique(u)) * len(np.unique(v)) < 4 * len(u):
-        return False
-    total = min(total, 4, int(np.sqrt(2 * len(u))) - 2)
-    return not _is_regular(_factor(u, v, terms((total, total), total)), eps)
-
-
 def polynomial(points: Points) -> Posterior | None:
     """Least squares on the fewest terms that fit the data to rounding, if any do."""
     rows = _some_rows(points)
@@ -106,7 +93,7 @@ def polynomial(points: Points) -> Posterior | None:
     # symmetry of the data makes every other coefficient zero.
     axes = zip(points.levels, (i, j), strict=True)
     is_confirmed = all(levels.count > k.max() + _SPARE for levels, k in axes)
-    is_ambiguous = _on_a_curve(rows[0], rows[1], max(i + j), points.eps)
+    is_ambiguous = 0 < points.curve_degree <= max(i + j)
     if not (is_abrupt and is_confirmed) or is_ambiguous:
         return None
     c = linalg().solve_triangular(r[:, : len(r)], r[:, len(r) :])

@@ -20,7 +20,7 @@ Parameters = Float[np.ndarray, " 7"]
 
 # Weak beliefs about them, which matter only if there are few data.
 USUAL = np.array([8, -0.7, -0.7, 0.5, 0, 0.7, 0])
-SPREAD = np.array([30, 2.5, 2.5, 0.4, 3, 0.4, 0.25])
+SPREAD = np.array([30, 2.5, 2.5, 0.4, 3, 0.4, 0.12])
 # The longest step that the search takes in each.
 STRIDE = np.array([8, 1, 1, 0.4, 3, 0.4, 0.3])
 

@@ -1,5 +1,6 @@
 """Sums over the data, a block at a time, from which all the rest follows."""
 
+import functools
 import itertools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -9,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial.chebyshev import chebvander
 
-from ..least_squares import Samples
-from .dense import product, triangle
+from ..least_squares import Samples, terms
+from .dense import is_regular, product, triangle
 from .levels import Levels
 from .repeats import without_repeats
 
@@ -18,6 +19,8 @@ Coeffs = Float[np.ndarray, "k n m"]
 
 # The scattered points in a block, and the side of a table's.
 BLOCK, _SIDE = 4096, 512
+# A curve through all the points is sought up to this degree, among this many of them.
+_MOST_CURVE_DEGREE, _CURVE_POINTS = 4, 1000
 
 
 class Block(NamedTuple):
@@ -109,6 +112,26 @@ class Points:
             r = triangle(np.vstack([r, np.c_[np.ones_like(u), u, v][w > 0]]))
         width = np.linalg.svdvals(r[1:, 1:])[-1] / abs(r[0, 0])
         return width < 16 * (self.eps + self.blur)
+
+    @functools.cached_property
+    def curve_degree(self) -> int:
+        """The degree of a curve that holds all the points, as a circle might, or 0.
+
+        Any multiple of its equation can be added to a fit. A grid is let off, since its
+        levels settle the degree of each axis.
+        """
+        if self._data.on_grid:
+            return 0
+        rows = np.hstack([[u, v, w] for u, v, _, w in self.blocks(_CURVE_POINTS)])
+        u, v = np.unique(rows[:2, rows[2] > 0], axis=1)
+        if len(np.unique(u)) * len(np.unique(v)) <= 4 * len(u):
+            return 0
+        most = min(_MOST_CURVE_DEGREE, int(np.sqrt(2 * len(u))) - 2)
+        i, j = terms((most, most), most)
+        f, g = (chebvander(_on_unit(a, np.r_[a.min(), a.max()]), most) for a in (u, v))
+        r, tolerance = triangle(f[:, i] * g[:, j]), self.eps**0.6
+        sizes = ((d, (i + j <= d).sum()) for d in range(2, most + 1))
+        return next((d for d, n in sizes if not is_regular(r[:n, :n], tolerance)), 0)
 
     def squares(self, c: Coeffs) -> float:
         """The weighted sum of the squares of what that series leaves."""

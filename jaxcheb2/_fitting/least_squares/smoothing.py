@@ -1,7 +1,9 @@
 """The choice of smoothing by generalised cross-validation.
 
 Golub, Heath and Wahba (1979): minimise (sum of squared residuals) / (N - trace H)²,
-where H takes the data to the fitted values.
+where H takes the data to the fitted values. With few points or with replicates that
+sometimes chooses an interpolant. So the choice may be at most half a decade below that
+of generalised maximum likelihood (Wahba, 1985), which does not.
 """
 
 import jax.numpy as jnp
@@ -81,6 +83,9 @@ def cross_validate(
     largest = jnp.maximum(sigma[0] ** 2, 1e-3 * data.factor[0, 0] ** 2)
     candidates = 10 ** (jnp.round(jnp.log10(largest)) + steps / _PER_DECADE)
     lost = candidates[:, None] / (sigma[None] ** 2 + candidates[:, None])
+    penalised = data.rest.sum() + (lost * energy[None]).sum(1)
+    deviance = (count - flat) * jnp.log(penalised) - jnp.log(lost).sum(1)
     squares = data.rest.sum() + (lost**2 * energy[None]).sum(1)
     freedom = (count - penalty.shape[1]) + lost.sum(1)
-    return candidates[jnp.where(freedom > 0.5, squares / freedom**2, np.inf).argmin()]
+    allowed = (freedom > 0.5) & (steps >= steps[deviance.argmin()] - _PER_DECADE // 2)
+    return candidates[jnp.where(allowed, squares / freedom**2, np.inf).argmin()]
