@@ -51,7 +51,7 @@ def _widening(posterior: Posterior, points: Points) -> float:
     The power spares noisy tables, and is empirical.
     """
     axes = zip(points.levels, np.max(posterior.terms, 1), strict=True)
-    levels = min(a.count if a.count <= degree + 1 else np.inf for a, degree in axes)
+    levels = min(a.number if a.number <= degree + 1 else np.inf for a, degree in axes)
     at_points = posterior.variance * posterior.freedom / points.count
     between = max(1 - at_points / posterior.uncertainty**2, 0)  # A share of variance.
     return 1 + _DOUBTFUL_POINTS / points.count + between**64 * _DOUBTFUL_LEVELS / levels

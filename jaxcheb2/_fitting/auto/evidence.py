@@ -53,7 +53,7 @@ class Search:
         # Scattered data support fewer terms than points. A table may need more, to
         # pass smoothly between its rows.
         self._most = self._limit = terms(0.6 * count)
-        if any(levels.count < np.inf for levels in sums.points.levels):
+        if any(levels.number < np.inf for levels in sums.points.levels):
             self._limit = min(terms(3 * count), max(self._most, _INTERPOLATING_TERMS))
         few = min(terms(_FEW_TERMS), self._most)
         usual = _STARTS + np.log([1, *extent])

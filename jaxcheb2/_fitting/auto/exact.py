@@ -92,7 +92,7 @@ def polynomial(points: Points) -> Posterior | None:
     # With no level to spare it may only interpolate. One is not enough either, since a
     # symmetry of the data makes every other coefficient zero.
     axes = zip(points.levels, (i, j), strict=True)
-    is_confirmed = all(levels.count > k.max() + _SPARE for levels, k in axes)
+    is_confirmed = all(levels.number > k.max() + _SPARE for levels, k in axes)
     is_ambiguous = 0 < points.curve_degree <= max(i + j)
     if not (is_abrupt and is_confirmed) or is_ambiguous:
         return None

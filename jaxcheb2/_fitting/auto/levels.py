@@ -23,27 +23,27 @@ class Levels(NamedTuple):
 
     def including(self, u: np.ndarray) -> "Levels":
         """With those coordinates too."""
-        if self.count == np.inf:
+        if self.number == np.inf:
             return self
         return Levels(np.union1d(self.values, u)[: MOST_LEVELS + 1])
 
     @property
-    def count(self) -> float:
+    def number(self) -> float:
         """Their number, or infinity if they are many."""
         return len(self.values) if len(self.values) <= MOST_LEVELS else np.inf
 
     @property
     def are_few(self) -> bool:
         """Whether they are too few to show how quickly the terms fall."""
-        return self.count <= _FEW
+        return self.number <= _FEW
 
     @property
     def highest_frequency(self) -> float:
         """That of the terms worth having. Those beyond the levels' number serve the
         error bars, and a smooth passage from one level to the next."""
         if self.are_few:
-            return self.count + 1
-        return 8 * self.count / np.ptp(self.values)  # 2.5 times the Nyquist frequency.
+            return self.number + 1
+        return 8 * self.number / np.ptp(self.values)  # 2.5 times the Nyquist frequency.
 
     def interpolation(self, size: int) -> Float[np.ndarray, "size size"]:
         """The matrix that takes a series to the lowest one that agrees with it at the

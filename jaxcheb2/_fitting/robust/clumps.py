@@ -62,7 +62,7 @@ def has_large_clump(data: Samples, live: Any, outliers: Any) -> Any:
     return (largest > _LARGE_SHARE * live.sum()) & (largest >= _LARGE_COUNT)
 
 
-def rims(data: Samples, live: np.ndarray, outliers: np.ndarray) -> np.ndarray:
+def rims(data: Samples, live: Any, outliers: Any) -> np.ndarray:
     """The points in and next to the clumps."""
     cells, side = _cells(data, live, np.inf)
     counts = _totals(cells, side, outliers)
