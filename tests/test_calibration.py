@@ -12,6 +12,9 @@ from tests.helpers import UNIT
 
 SEEDS = range(4)
 
+kink = lambda x, y: abs(x - 0.3) + y
+wave = lambda x, y: np.cos(100 * x) + y
+
 
 def verdicts(family):
     return {result.verdict for result in results(family, SEEDS)}
@@ -38,6 +41,23 @@ def test_what_is_in_scope_is_right(family):
 @pytest.mark.parametrize("name", ["kink", "cusp"])
 def test_a_rough_black_box_is_right_or_refused(name):
     assert Verdict.WRONG not in verdicts(functions.BLACK_BOX[name])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("wrap", [lambda f: f, jc.blackbox], ids=["plain", "black box"])
+@pytest.mark.parametrize(
+    ("f", "advice", "follow"),
+    [
+        (kink, "use jc.piecewise", lambda f: jc.piecewise(f, UNIT, rtol=1e-2)),
+        (kink, "loosen rtol", lambda f: jc.approximate(f, UNIT, rtol=1e-2)),
+        (wave, "raise max_degree", lambda f: jc.approximate(f, UNIT, max_degree=128)),
+    ],
+)
+def test_the_advice_of_approximate_works(wrap, f, advice, follow):
+    with pytest.raises(jc.ConvergenceError, match=advice):
+        jc.approximate(wrap(f), UNIT, max_degree=32)
+    x, y = np.random.default_rng(0).random((2, 1000))
+    assert abs(follow(wrap(f))(x, y) - f(x, y)).max() < 1e-2 * abs(f(x, y)).max()
 
 
 @pytest.mark.parametrize(
