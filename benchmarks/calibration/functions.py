@@ -1,14 +1,16 @@
 """Families for `approximate` and `piecewise`. The first five are Genz's."""
 
 import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
 from numpy import cos, exp, hypot
+from scipy import special
 
 import jaxcheb2 as jc
 
-from .trial import Truth, judge, log_uniform, tolerance
+from .trial import Truth, judge, log_uniform, tolerance, working_type
 
 # A function that does not converge is given up at these, to keep the run short.
 _MAX_DEGREE, _MAX_SAMPLES, _MAX_PATCHES = 512, 20_000, 3000
@@ -93,6 +95,54 @@ def cancellation(rng):
     return Case(Truth(exact, ((0, 1), (0, 1)), (0, 0.1)), naive)
 
 
+def layer(rng):
+    """On a slope, at any edge or corner, and at any scale that the manual promises."""
+    width, sides = log_uniform(rng, 0.01, 1e6), rng.permutation([1, rng.integers(2)])
+    ends = rng.integers(2, size=2) * sides
+    # At an edge that is not 0, a layer must be many floats thick.
+    least = 1e4 * float(np.finfo(working_type()).eps) * ends.any()
+    thickness = log_uniform(rng, max(least, 1e-10), 3e-3)
+    pulse = lambda z: z / thickness * exp(-z / thickness)
+
+    def f(x, y):
+        u, v = abs(x / width - ends[0]), abs(y - ends[1])
+        along = (
+            pulse(z) if side else 1 + z for z, side in zip((u, v), sides, strict=True)
+        )
+        return cos(u + v) + math.prod(along)
+
+    width = float(np.float32(width))
+    return Case(Truth(f, ((0, width), (0, 1)), (ends[0] * width, ends[1])))
+
+
+def rounding_noise(rng):
+    """Formulas that cancel, on an edge or a line, in the working precision."""
+    kind, (a, b) = rng.integers(3), log_uniform(rng, 0.5, 3, 2).tolist()
+    low, domain = 1 + rng.uniform(0, 0.3) * rng.integers(2), ((0, 1), (0, 1))
+    exact = lambda x, y: special.exprel(a * x) * cos(b * y)
+    naive = lambda x, y: (exp(a * x) - 1) / (a * x) * cos(b * y)
+    if kind == 1:
+        naive = lambda x, y, f=naive: np.where(x == 0, cos(b * y), f(x, y))
+    if kind == 2:
+        domain = (1, 1 + a), (low, low + a)
+        exact = lambda x, y: y * special.exprel(np.log1p((x - y) / y))
+        naive = lambda x, y: (x - y) / np.log(x / y)
+    formula = lambda x, y: naive(*(np.asarray(z, working_type()) for z in (x, y)))
+    return Case(Truth(exact, domain, (domain[0][0], domain[1][0])), formula)
+
+
+def _at_default(family, rng):
+    """The tolerance is then f's rounding error, up to the limit in the manual."""
+    case, limit = family(rng), 1e-4 if working_type() == np.float32 else 4e-11
+
+    def trial():
+        options = {"max_patches": _MAX_PATCHES, "full_output": True}
+        s, report = jc.piecewise(case.formula, case.truth.domain, **options)
+        return judge(s, report, report.patches, case.truth, limit)
+
+    return trial
+
+
 def _trial(construct, family, rng):
     case = family(rng)
     rtol = max(tolerance(rng), case.least_rtol)
@@ -128,8 +178,18 @@ PLAIN = _trials(_plain, wave, peak, gaussian, kink, cusp)
 BLACK_BOX = _trials(_black_box, wave, peak, gaussian, kink, cusp)
 PIECEWISE = _trials(
     _piecewise,
-    *(wave, kink, jump, oblique_kink, cusp, singular_edge, early_pulse, cancellation),
-)
+    *(
+        wave,
+        kink,
+        jump,
+        oblique_kink,
+        cusp,
+        singular_edge,
+        early_pulse,
+        layer,
+        cancellation,
+    ),
+) | {"rounding noise": functools.partial(_at_default, rounding_noise)}
 RELATIVE = _trials(
     functools.partial(_piecewise, relative=True), peak, gaussian, kink, power_law
 )

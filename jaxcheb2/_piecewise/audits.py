@@ -1,14 +1,17 @@
-"""Further checks of patches that have passed their own. Each is made once a patch."""
+"""Further checks of patches that have passed their own."""
 
 import numpy as np
 from jaxtyping import Bool
 
-from . import gaps, witnesses
+from . import edges, gaps, witnesses
 from .mesh import Mesh, Stuck, rows
 from .tolerance import ROUNDINGS
 
 # The search for a tip comes this near to the error at a cusp, as of √r.
 _TIP_SAFETY = 2.5
+# A sample near an edge is followed up if its error is this many times the estimate,
+# and this many times the patch's rounding, below which noise could not be recognised.
+_UNEXPECTED, _ROUNDINGS_TOO = 2, 16
 
 
 def check_margins(mesh: Mesh, passing: Bool[np.ndarray, " p"]) -> None:
@@ -43,3 +46,42 @@ def check_neighbours(mesh: Mesh) -> bool:
             mesh.hear(witnesses.Witnesses(points, values, reach, owner))
     mesh.watched[chosen] = True
     return bool(len(chosen))
+
+
+def check_edges(mesh: Mesh) -> bool:
+    """Compare with the scan towards the domain's edges. Say if any of it disagreed."""
+    a, scan = mesh.patches, mesh.edge_scan
+    if not len(scan.point):
+        return False
+    owner = witnesses.owners(a.box, scan.point)
+    low, high = np.moveaxis(a.window[owner], 2, 0)
+    errors = scan.as_witnesses(owner).errors(a.box, a.coeffs)
+    errors *= ((low <= scan.point) & (scan.point <= high)).all(1, keepdims=True)
+    rounding = ROUNDINGS * mesh.eps * a.size[owner]
+    expected = np.maximum(_UNEXPECTED * mesh.errors(owner), _ROUNDINGS_TOO * rounding)
+    excess = errors / np.maximum(expected, np.finfo(a.coeffs.dtype).tiny)
+    disagrees = (excess > 1).any(1)
+    # A layer along an edge reaches the corners too, whose samples would cut both axes.
+    disagrees &= ~(scan.at_corner & np.isin(owner, owner[disagrees & ~scan.at_corner]))
+    if not disagrees.any():
+        return False
+    order = np.flatnonzero(disagrees)[np.argsort(-excess[disagrees].max(1))]
+    # Of the samples that one patch has beside one edge, only the worst is confirmed.
+    group = 8 * owner + scan.origin
+    worst = order[np.unique(group[order], return_index=True)[1]]
+    i = owner[worst]
+    depth = edges.rounding_depth(
+        mesh.sample,
+        scan.where(worst),
+        a.box[i],
+        a.window[i],
+        a.coeffs[i],
+        rounding[worst],
+    )
+    depth = depth.min(1, where=excess[worst] > 1, initial=np.inf)
+    spoilt = (group[:, None] == group[worst]) & (scan.distance[:, None] <= depth)
+    done = spoilt.any(1)
+    done[worst] = True
+    mesh.hear(scan.as_witnesses(owner).where(worst[depth == 0]))
+    mesh.edge_scan = scan.where(~done)
+    return True

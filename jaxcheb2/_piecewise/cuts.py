@@ -74,21 +74,22 @@ def divide(
     each, axis, jumps = np.arange(len(boxes)), advice.axis, jumps.copy()
     cut = lambda axis: _usual_cut(boxes[each, axis], advice.at_edge[each, axis])
     first, special = cut(axis), np.zeros(len(boxes), bool)
+    # A jump on an edge makes the lines along that edge rough too, if f is noisy there.
+    # So it is looked for whichever axis is to be cut.
     for k in 0, 1:
-        along, rough = _across(sample, k), (axis == k) & advice.rough[:, k]
-        ends, lines, at_edge = (
-            boxes[:, k],
-            advice.lines[:, k],
-            advice.at_edge[:, k].any(1),
-        )
-        if len(i := np.flatnonzero(rough)):
-            new = features.jumps_on_edges(along, ends[i], lines[i, 0], allowed[i])
+        suspect = advice.rough[:, k] & ((axis == k) | advice.at_edge[:, k].any(1))
+        if len(i := np.flatnonzero(suspect)):
+            along, line = _across(sample, k), advice.lines[i, k, 0]
+            new = features.jumps_on_edges(along, boxes[i, k], line, allowed[i])
             opened = i[(new & ~jumps[i, k]).any(1)]
             jumps[i, k] |= new
             first[opened], special[opened] = np.nan, True
-        if len(i := np.flatnonzero(rough & advice.aligned[:, k] & ~at_edge & ~special)):
-            place = features.kinks(along, ends[i], lines[i], allowed[i])
-            inside = abs((place - ends[i, 0]) / np.diff(ends[i])[:, 0] - 0.5) < 0.499
+    for k in 0, 1:
+        suspect = (axis == k) & advice.rough[:, k] & advice.aligned[:, k]
+        if len(i := np.flatnonzero(suspect & ~advice.at_edge[:, k].any(1) & ~special)):
+            along, ends = _across(sample, k), boxes[i, k]
+            place = features.kinks(along, ends, advice.lines[i, k], allowed[i])
+            inside = abs((place - ends[:, 0]) / np.diff(ends)[:, 0] - 0.5) < 0.499
             first[i[inside]], special[i[inside]] = place[inside], True
     both = advice.both & ~special & can_split(boxes).all(1)
     halves = _split(Parts(boxes, jumps, each), axis, first)

@@ -4,47 +4,70 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._inputs import default_float
-from . import features
+from . import noise
 from .cuts import can_split
 from .examine import LEAST_SAFETY
 from .grids import spacing
 from .mesh import Indices, Mesh, Stuck
 from .tolerance import ROUNDINGS, most_rounding
 
-# The largest of a patch's errors is at most about this many σ of the noise behind it.
-_SIGMAS = 8
+# Noise is looked for at a patch's worst samples if its error is below this share of its
+# variation. A larger error is nearly always a feature that is not resolved yet.
+_LOCAL_FROM = 0.01
 
 
-def _noise(mesh: Mesh, chosen: Indices) -> Float[np.ndarray, "c k"]:
-    """The standard deviation of f's noise, on those patches that look noisy."""
-    a, noise = mesh.patches, np.zeros((len(chosen), len(mesh.scale)))
+def _variation(mesh: Mesh, chosen: Indices) -> Float[np.ndarray, "c k"]:
+    """A bound on how far each patch departs from its constant term."""
+    sizes = abs(mesh.patches.coeffs[chosen])
+    return sizes.sum((2, 3)) - sizes[..., 0, 0]
+
+
+def _even_noise(mesh: Mesh, chosen: Indices) -> Float[np.ndarray, "c k"]:
+    """The standard deviation of f's noise, on the patches that are rough all over."""
+    a, level = mesh.patches, np.zeros((len(chosen), len(mesh.scale)))
     suspect = a.advice.diffuse[chosen, a.advice.axis[chosen]]
     if len(i := chosen[suspect]):
-        variation = abs(a.coeffs[i]).sum((2, 3)) - abs(a.coeffs[i, :, 0, 0])
-        slight = (a.measured[i] < 1e-3 * variation).any(1)
-        noise[suspect] = features.noise(mesh.sample, a.window[i], slight)
-    return noise
+        slight = (a.measured[i] < 1e-3 * _variation(mesh, i)).any(1)
+        level[suspect] = noise.throughout(mesh.sample, a.window[i], slight)
+    return level
 
 
-def _is_noise(mesh: Mesh, chosen: Indices) -> Bool[np.ndarray, "c k"]:
+def _is_local_noise(
+    mesh: Mesh, chosen: Indices, asked: Bool[np.ndarray, "c k"]
+) -> Bool[np.ndarray, "c k"]:
+    """Whether noise at a patch's worst node, or its worst probe, explains its error."""
+    a, measured = mesh.patches, mesh.patches.measured[chosen]
+    asked = asked & (measured < _LOCAL_FROM * _variation(mesh, chosen))
+    asked &= a.advice.rough[chosen].any(1, keepdims=True)
+    found = np.zeros_like(asked)
+    for points in a.suspects[chosen].swapaxes(0, 1):
+        errors = measured * (asked & ~found)
+        found |= noise.near(mesh.sample, a.window[chosen], points, errors) > 0
+    return found
+
+
+def _is_noise(
+    mesh: Mesh, chosen: Indices, failing: Bool[np.ndarray, "c k"]
+) -> Bool[np.ndarray, "c k"]:
     """Whether noise or rounding is all their error, and parts would be no use."""
-    a, allowed, noise = mesh.patches, mesh.allowed(chosen), _noise(mesh, chosen)
+    a, allowed, level = mesh.patches, mesh.allowed(chosen), _even_noise(mesh, chosen)
     measured, size = a.measured[chosen], a.size[chosen]
     rounding = measured <= 2 * ROUNDINGS * mesh.eps * size
     # Parts are tried if the patch only just fails, as it may have a kink as well.
-    settled = (measured <= mesh.noise_allowed(chosen)) | (noise > 0.7 * allowed)
-    noisy = rounding | (settled & (measured <= _SIGMAS * noise))
+    settled = (measured <= mesh.noise_allowed(chosen)) | (level > 0.7 * allowed)
+    noisy = rounding | (settled & (measured <= noise.SIGMAS * level))
     # Where |f| varies widely, smaller patches have less of it in their rounding.
     even = allowed >= mesh.tolerance.allowed(mesh.scale, size) / 4
     coarse = measured > 100 * most_rounding(mesh.eps) * size
     zero = a.vanishes[chosen] & (mesh.tolerance.atol == 0)
-    return noisy & (even | coarse | zero)
+    lasting = even | coarse | zero
+    return lasting & (noisy | _is_local_noise(mesh, chosen, failing & lasting & ~noisy))
 
 
 def curable(mesh: Mesh, chosen: Indices) -> Indices:
     """Those of the failing patches that are worth a split. The rest are marked."""
     a, failing = mesh.patches, mesh.errors(chosen) > mesh.allowed(chosen)
-    noisy = np.asarray((_is_noise(mesh, chosen) | ~failing).all(1))
+    noisy = np.asarray((_is_noise(mesh, chosen, failing) | ~failing).all(1))
     even_errors = noisy[:, None] & failing
     a.safety[chosen] = np.where(even_errors, LEAST_SAFETY, a.safety[chosen])
     point = ~can_split(a.box[chosen])[np.arange(len(chosen)), a.advice.axis[chosen]]

@@ -14,7 +14,7 @@ from .tolerance import ROUNDINGS, Tolerance, least_size
 
 # The true error over that between the nodes is 1 if f is smooth, up to 3 on a kink, and
 # 10 on a cusp. Those two exceed the last terms, which tells them apart. Empirical.
-LEAST_SAFETY, _MOST_SAFETY = 1.3, 4.0
+LEAST_SAFETY, MOST_SAFETY = 1.3, 4.0
 _TOP = 4  # The terms that show where, and how, f is rough.
 # Both axes are cut at once if each is this many tolerances short, and this alike.
 _CLEAR, _ALIKE = 30, 30
@@ -196,7 +196,7 @@ def examine(
         too_wide = ((rounding > 1) & ~vanishes)[output, each]
         axis[too_wide] = _steeper_axis(table[output, each][too_wide])
         advice.both[too_wide] = False
-    safety = np.clip(2.5 * excess, LEAST_SAFETY, _MOST_SAFETY)
+    safety = np.clip(2.5 * excess, LEAST_SAFETY, MOST_SAFETY)
 
     pointed = (advice.rough & found.local).any(1)
     pointed |= found.local.all(1) & (excess[output, each] > 0.4)

@@ -1,49 +1,21 @@
-"""A closer look at rough patches: for noise, for a jump on an edge, or for a kink.
+"""A closer look at rough patches: for a jump on an edge, or for a kink.
 
 Halving alone would spend fifty patches on a kink, and the square of that where two
-cross. All of these take the patches with the axis to be split first.
+cross. Both searches take the patches with the axis to be split first.
 """
 
 import numpy as np
 from jaxtyping import Bool, Float
-from numpy.polynomial.chebyshev import chebvander
 
 from .._inputs import default_float
 from .gaps import SLOP, Sample
 from .grids import Intervals, hair, rounded, spacing
-from .layout import Boxes
 
-# Noise is what a polynomial leaves unexplained along short walks. Their steps are
-# irregular, since the rounding errors of evenly spaced numbers are regular too.
-_WALK = np.cumsum(1 + (5 * np.arange(12) ** 2 % 23) % 7)
-_UNEXPLAINED = np.linalg.qr(chebvander(2 * _WALK / _WALK[-1] - 1, 5), "complete").Q[
-    :, 6:
-]
-_STARTS = np.array([[0.09, 0.43], [0.27, 0.86], [0.58, 0.12], [0.83, 0.66]])
+# The steps from an edge at which a jump is looked for. The last four show how much f
+# changes without one. With fewer, noise would often pass for a jump.
+_FROM_EDGE = np.array([0, 1, 6, 23, 41, 64])
 # The search for a kink has this many points a line. It must stand out so many times.
 _ZOOM, _CONFIRMATIONS = 33, 3
-
-
-def noise(
-    sample: Sample, windows: Boxes, coarse: Bool[np.ndarray, " p"]
-) -> Float[np.ndarray, "p k"]:
-    """The standard deviation of f's noise. The worst walk may cross a jump.
-
-    Longer steps, where `coarse`, also see an f that was rounded to a few digits.
-    """
-    widths, gaps = np.diff(windows)[..., 0], spacing(windows)
-    steps = widths * np.where(coarse, 2.0**-13, 2.0**-24)[:, None]
-    steps = (
-        (2 * np.floor(steps / gaps / 2) + 1) * gaps * (widths > 8 * _WALK[-1] * gaps)
-    )
-    starts = windows[:, None, :, 0] + widths[:, None] * _STARTS
-    starts = rounded(np.floor(starts / gaps[:, None]) * gaps[:, None])
-    starts = np.maximum(starts, windows[:, None, :, 0])
-    walks = starts[..., None] + steps[:, None, :, None] * _WALK
-    values = sample(walks[:, :, 0], walks[:, :, 1])
-    rest = abs((values - values[..., :1]) @ _UNEXPLAINED)
-    levels = np.nan_to_num(np.hypot.reduce(rest, -1)) / np.sqrt(rest.shape[-1])
-    return np.sort(levels)[..., -2].T
 
 
 def jumps_on_edges(
@@ -56,11 +28,12 @@ def jumps_on_edges(
     widths = np.diff(ends)
     steps = SLOP * hair(ends, widths)
     roomy = widths > 256 * steps
-    x = ends[..., None] + (roomy * steps * [1, -1])[..., None] * [0, 1, 64]
-    first, second = np.moveaxis(
-        abs(np.diff(sample(rounded(x), line[:, None, None]))), -1, 0
-    )
-    return (first > 8 * second + allowed.T[..., None] / 8).any(0)
+    x = ends[..., None] + (roomy * steps * [1, -1])[..., None] * _FROM_EDGE
+    values = sample(rounded(x), line[:, None, None])
+    changes = abs(values - values[..., 1:2])
+    return (
+        changes[..., 0] > 8 * changes[..., 2:].max(-1) + allowed.T[..., None] / 8
+    ).any(0)
 
 
 def kinks(

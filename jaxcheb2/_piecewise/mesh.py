@@ -5,17 +5,21 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
-from . import gaps, witnesses
+from . import gaps, noise, witnesses
 from .cuts import can_split, divide
-from .examine import LEAST_SAFETY, Patches, examine
-from .grids import batch_size
+from .edges import EdgeScan
+from .examine import LEAST_SAFETY, MOST_SAFETY, Patches, examine
+from .grids import batch_size, rounded
 from .layout import Boxes
 from .tolerance import ALLOWANCE, ROUNDINGS, Tolerance, most_rounding
 from .witnesses import Witnesses
 
 Indices = Int[np.ndarray, " c"]
+
+# Noise at a witness is measured as on a patch that extends this many times its reach.
+_AROUND = 64
 
 
 class Stuck(enum.IntEnum):
@@ -37,6 +41,7 @@ class Mesh:
         sample: gaps.Sample,
         boxes: Boxes,
         scan: Witnesses,
+        edge_scan: EdgeScan,
         degree: int,
         tolerance: Tolerance,
         eps: float,
@@ -49,6 +54,7 @@ class Mesh:
         loose = tolerance._replace(rtol=most_rounding(eps))
         self.accepted = loose if any_rounding else tolerance
         self.scanned = scan.largest()
+        self.edge_scan = edge_scan  # The part of it that is not yet followed up.
         self.scale, self.count = self.scanned, len(boxes)
         self._stuck = np.zeros(limit, int)
         self.watched = np.zeros(limit, bool)  # Whether it has checked its neighbours.
@@ -163,13 +169,33 @@ class Mesh:
         if not (finite := np.isfinite(new.value).all(1)).all():
             lost, new = new.where(~finite), new.where(finite)
             gaps.require_isolated(self.sample, lost.point, a.window[lost.owner])
-        self._witnesses = self._witnesses.joined(new)
         errors = new.errors(a.box, a.coeffs)
+        kept = ~self._is_noise(new, errors)
+        new, errors = new.where(kept), errors[kept]
+        self._witnesses = self._witnesses.joined(new)
         news = np.flatnonzero((errors > a.measured[new.owner]).any(1))
         news = news[np.argsort(errors[news].max(1))]  # The worst has the last word.
         owner, boxes = new.owner[news], a.box[new.owner[news]]
         longer = np.diff(boxes)[..., 0] / new.reach[news] * can_split(boxes)
         self.note(owner, errors[news], longer.argmax(1))
+
+    def _is_noise(
+        self, new: Witnesses, errors: Float[np.ndarray, "w k"]
+    ) -> Bool[np.ndarray, " w"]:
+        """Whether f's noise at each explains why its owner misses it.
+
+        That costs samples, so it is asked only where the answer may save a split.
+        """
+        a, owner = self._all, new.owner
+        measured = a.measured[owner]
+        news = errors > np.maximum(measured, self.allowed(owner) / MOST_SAFETY)
+        news &= (measured <= self.noise_allowed(owner)).all(1, keepdims=True)
+        around = new.point[..., None] + _AROUND * new.reach[..., None] * [-1, 1]
+        around = np.clip(
+            rounded(around), a.window[owner, :, :1], a.window[owner, :, 1:]
+        )
+        level = noise.near(self.sample, around, new.point, errors * news)
+        return news.any(1) & ((level > 0) == news).all(1)
 
     def note(self, chosen: Indices, errors: np.ndarray, axis: np.ndarray) -> Indices:
         """Record errors. Return the patches whose own samples had missed them."""

@@ -11,6 +11,7 @@ from .._checks import MAX_ENTRIES, require_room
 from .._sampling import BudgetError, Sampler
 from . import audits
 from .diagnosis import curable, pole
+from .edges import scan_edges
 from .gaps import flattened
 from .grids import batch_size, rounded
 from .layout import Boxes
@@ -20,6 +21,9 @@ from .witnesses import Witnesses
 
 # The side of the first scan, a black box's, and where in their cells its x and y lie.
 _SCAN, _COSTLY_SCAN, _OFFSETS = 66, 14, np.array([[0.4142], [0.5774]])
+# The samples towards each edge and each corner. A black box's add at most 14% to what
+# it costs.
+_NEAR_EDGES, _COSTLY_NEAR_EDGES = (64, 24), (10, 0)
 # Degrees are one less than a multiple of four, which evaluation takes together.
 _DEGREES = 7, 11, 15
 # By default an output may have this many coefficients, and all of them this many bytes.
@@ -53,7 +57,7 @@ def _scan(sample: Sampler, boxes: Boxes) -> tuple[Witnesses, tuple[int, ...]]:
     side = max(int(min(most, math.sqrt(sample.left / 8))), 2)
     low, widths = boxes.min((0, 2))[:, None], np.ptp(boxes, (0, 2))
     x, y = rounded(low + widths[:, None] * (np.arange(side) + _OFFSETS) / side)
-    values = sample.grid(x, y)
+    values = sample.grid(x, y, whole=False)
     points = np.stack([x.repeat(side), np.tile(y, side)], 1)
     reach = np.broadcast_to(widths / side, points.shape)
     flat, unowned = values.reshape(-1, side**2).T, np.zeros(len(points), int)
@@ -116,10 +120,11 @@ def _grow(mesh: Mesh, sample: Sampler, may_restart: bool) -> End:
             return End.TOO_LOW
         may_restart &= mesh.count < 8 * _RECONSIDER
         if not len(worst := _worst(mesh, shortfall, sample.left)):
-            if not audits.check_neighbours(mesh):
+            if not (audits.check_neighbours(mesh) or audits.check_edges(mesh)):
                 return End.DONE
         elif len(chosen := curable(mesh, worst)) and not mesh.split(chosen):
             audits.check_neighbours(mesh)
+            audits.check_edges(mesh)
             return End.PATCHES
 
 
@@ -138,10 +143,22 @@ def refine(
     tolerance = Tolerance(rtol, options.atol, options.relative)
     require_resolvable(tolerance, scan.value.dtype)
     flat, degree = flattened(sample, shape), _first_degree(tolerance, scan.largest())
+    counts = _COSTLY_NEAR_EDGES if sample.is_costly else _NEAR_EDGES
+    ends = np.stack([boxes.min((0, 2)), boxes.max((0, 2))], 1)
+    edge_scan = scan_edges(flat, ends, *(int(min(n, sample.left / 64)) for n in counts))
+    sample.require_range()
     while True:
         limit = _limit(options, degree, scan.value, len(boxes))
         mesh = Mesh(
-            flat, boxes, scan, degree, tolerance, eps, options.rtol is None, limit
+            flat,
+            boxes,
+            scan,
+            edge_scan,
+            degree,
+            tolerance,
+            eps,
+            options.rtol is None,
+            limit,
         )
         try:
             end = _grow(

@@ -72,15 +72,22 @@ class Witnesses(NamedTuple):
         self, boxes: Boxes, coeffs: Inexact[np.ndarray, "p k n n"]
     ) -> Float[np.ndarray, "w k"]:
         """How far their owners are from them."""
+        return abs(self.residuals(boxes, coeffs))
+
+    def residuals(
+        self, boxes: Boxes, coeffs: Inexact[np.ndarray, "p k n n"]
+    ) -> Inexact[np.ndarray, "w k"]:
+        """Their owners' values less their own."""
         ends, size = boxes[self.owner], coeffs.shape[-1]
         unit = np.hstack([to_unit(self.point[:, k, None], ends[:, k]) for k in (0, 1)])
-        errors, step = np.empty(self.value.shape), max(_CHUNK // coeffs[:1].size, 1)
+        found = np.empty(self.value.shape, np.result_type(coeffs, self.value, float))
+        step = max(_CHUNK // coeffs[:1].size, 1)
         for start in range(0, len(unit), step):
             rows = slice(start, start + step)
             across, along = np.moveaxis(chebvander(unit[rows], size - 1), 1, 0)
             lines = (across[:, None, None] @ coeffs[self.owner[rows]])[:, :, 0]
-            errors[rows] = abs((lines * along[:, None]).sum(2) - self.value[rows])
-        return errors
+            found[rows] = (lines * along[:, None]).sum(2) - self.value[rows]
+        return found
 
 
 def owners(boxes: Boxes, points: Float[np.ndarray, "w 2"]) -> Int[np.ndarray, " w"]:

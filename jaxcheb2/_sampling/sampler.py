@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from .._checks import in_trace, require_room
-from .._inputs import require_range, working_dtype
+from .._inputs import default_float, require_range, working_dtype
 from .._kernels.rectangle import nodes
 from . import plain
 from .costly import is_costly
@@ -44,6 +44,7 @@ class Sampler:
         self.is_costly = is_costly(f)
         self.left = math.inf if max_samples is None else max_samples  # Checks cost too.
         self._lenient = lenient
+        self._largest = 0.0  # Of the values that came in a higher precision than JAX's.
         keep = self.left >= _TRACED_FROM or f is program
         self.program = program if keep else None  # Dropped if it disagrees with f.
         self._vectorised = self.left >= _VECTORISED_FROM
@@ -84,12 +85,37 @@ class Sampler:
         return count + checks * (self.program is None) <= self.left
 
     def grid(
-        self, x: Float[np.ndarray, " a"], y: Float[np.ndarray, " b"], side: int = TILE
+        self,
+        x: Float[np.ndarray, " a"],
+        y: Float[np.ndarray, " b"],
+        side: int = TILE,
+        whole: bool = True,
     ) -> Inexact[np.ndarray, "*out a b"]:
-        """f on a tensor grid. A small grid is padded to `side` points a side."""
+        """f on a tensor grid. A small grid is padded to `side` points a side.
+
+        If the grid stands for f as a `whole`, its values must not all underflow.
+        """
         with self._batch(len(x) * len(y)):
             values = self._traced(x, y, side)
-            return self._grid_on_host(x, y) if values is None else values
+            if values is None:
+                values = self._floating(self._grid_on_host(x, y))
+        if whole:
+            self.require_range()
+        return values
+
+    def require_range(self) -> None:
+        """Refuse an f whose samples so far all underflow in JAX's precision."""
+        require_range(np.asarray(self._largest), default_float(), "f")
+
+    def _floating(self, values: np.ndarray) -> Inexact[np.ndarray, "..."]:
+        """In JAX's precision, in which they must not overflow."""
+        dtype = working_dtype(values.dtype)
+        if values.dtype.kind in "fc" and values.dtype.itemsize > dtype.itemsize:
+            size = abs(values).max(initial=0, where=np.isfinite(values))
+            self._largest = max(self._largest, size)
+            if size > 1:
+                require_range(values, dtype, "f")
+        return values.astype(dtype)
 
     def at(
         self, x: Float[np.ndarray, "*points"], y: Float[np.ndarray, "*points"]
@@ -100,9 +126,7 @@ class Sampler:
         with self._batch(len(x)):
             if self.program is None:
                 checked = np.linspace(0.13, 0.91, _CHECKS) * len(x)
-                values = _floating(
-                    self._on_host(x, y, checked.astype(int)), whole=False
-                )
+                values = self._floating(self._on_host(x, y, checked.astype(int)))
             else:
                 values = in_batches(self.program.compiled_at, x, y)
                 self._advance(len(x))
@@ -146,7 +170,7 @@ class Sampler:
             flat = self._on_host(*points, i * len(y) + j)
             require_room((len(x) - 1, len(y) - 1), flat.shape[:-1])
             chunks.append(flat.reshape(*flat.shape[:-1], len(rows), len(y)))
-        return _floating(np.concatenate(chunks, -2))
+        return np.concatenate(chunks, -2)
 
     def _on_host(
         self, x: np.ndarray, y: np.ndarray, checked: np.ndarray
@@ -202,13 +226,6 @@ class Sampler:
             if not np.isfinite(values[entry]):
                 raise plain.not_finite(point, values[entry])
         return values
-
-
-def _floating(values: np.ndarray, whole: bool = True) -> Inexact[np.ndarray, "..."]:
-    """In JAX's precision. Only f as a `whole` must be too large to underflow."""
-    if whole or (abs(values) > 1).any():
-        require_range(values, working_dtype(values.dtype), "f")
-    return values.astype(working_dtype(values.dtype))
 
 
 def tabulate(
