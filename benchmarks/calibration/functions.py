@@ -105,7 +105,7 @@ def layer(rng):
     pulse = lambda z: z / thickness * exp(-z / thickness)
 
     def f(x, y):
-        u, v = abs(x / width - ends[0]), abs(y - ends[1])
+        u, v = abs(x - ends[0] * width) / width, abs(y - ends[1])
         along = (
             pulse(z) if side else 1 + z for z, side in zip((u, v), sides, strict=True)
         )

@@ -86,10 +86,10 @@ def explain(mesh: Mesh, end: End) -> str:
         )
     if stuck == Stuck.NOISE and shortfall[patch] > 1:
         noisy = np.flatnonzero((mesh.stuck == Stuck.NOISE) & (shortfall > 1))
-        level = mesh.errors(noisy).max()
+        level = mesh.errors(noisy).max()  # Other samples may meet twice as much.
         return (
             f"f is noisy near {place}: noise or rounding makes errors of {level:.1e}, "
-            f"which no patches remove. Pass atol={_above(level)}{precise}."
+            f"which no patches remove. Pass atol={_above(2 * level)}{precise}."
         )
     if stuck == Stuck.POINT and shortfall[patch] > 1:
         return (

@@ -20,6 +20,8 @@ Indices = Int[np.ndarray, " c"]
 
 # Noise at a witness is measured as on a patch that extends this many times its reach.
 _AROUND = 64
+# An error of this many times what a patch's own samples show is one that they missed.
+_UNSEEN = 3
 
 
 class Stuck(enum.IntEnum):
@@ -189,7 +191,8 @@ class Mesh:
         a, owner = self._all, new.owner
         measured = a.measured[owner]
         news = errors > np.maximum(measured, self.allowed(owner) / MOST_SAFETY)
-        news &= (measured <= self.noise_allowed(owner)).all(1, keepdims=True)
+        fits = (measured <= self.noise_allowed(owner)).all(1, keepdims=True)
+        news &= fits | (errors > _UNSEEN * measured)
         around = new.point[..., None] + _AROUND * new.reach[..., None] * [-1, 1]
         around = np.clip(
             rounded(around), a.window[owner, :, :1], a.window[owner, :, 1:]
@@ -202,7 +205,7 @@ class Mesh:
         a = self._all
         rounding = ROUNDINGS * self.eps * a.size[chosen]
         floor = np.maximum(self.allowed(chosen) / 4, rounding)
-        unseen = (errors > np.maximum(3 * a.measured[chosen], floor)).any(1)
+        unseen = (errors > np.maximum(_UNSEEN * a.measured[chosen], floor)).any(1)
         missed = chosen[unseen]
         np.maximum.at(a.measured, chosen, errors)
         a.advice.axis[missed] = axis[unseen]

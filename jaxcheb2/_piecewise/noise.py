@@ -24,7 +24,9 @@ _UNEXPLAINED = np.linalg.qr(_BASIS, "complete").Q[:, 6:]
 _STARTS = np.array([[0.09, 0.43], [0.27, 0.86], [0.58, 0.12], [0.83, 0.66]])
 _FINE, _COARSE = 2.0**-24, 2.0**-13
 # A walk from a given point is oblique, so that it follows no edge and no diagonal.
-_HEADING = np.array([1, 0.38])
+_HEADING, _LEAST_FLOATS = np.array([0.38, 1]), np.array([1, 3])
+# On a second walk, further from a line where f cancels, noise may be this much less.
+_FURTHER = 8
 
 
 def deviation(values: Inexact[np.ndarray, "*lead walk"]) -> Float[np.ndarray, "*lead"]:
@@ -33,11 +35,13 @@ def deviation(values: Inexact[np.ndarray, "*lead walk"]) -> Float[np.ndarray, "*
     return np.nan_to_num(np.hypot.reduce(rest, -1), posinf=0) / np.sqrt(rest.shape[-1])
 
 
-def _steps(windows: Boxes, shares: np.ndarray) -> Float[np.ndarray, "p 2"]:
+def _steps(
+    windows: Boxes, shares: np.ndarray, least: np.ndarray | int = 1
+) -> Float[np.ndarray, "p 2"]:
     """Those shares of the sides, in odd numbers of floats, or 0 if there is no room."""
     widths, gaps = np.diff(windows)[..., 0], spacing(windows)
-    odd = 2 * np.floor(widths * shares / gaps / 2) + 1
-    return odd * gaps * (widths > 8 * WALK[-1] * gaps)
+    odd = 2 * np.floor(widths * shares / gaps / 2) + least
+    return odd * gaps * (widths > 8 * WALK[-1] * least * gaps)
 
 
 def _on_walks(
@@ -81,13 +85,15 @@ def near(
     found = np.zeros(errors.shape)
     inward = np.where(points < windows.mean(2), 1, -1)
     for share in _FINE, float(np.finfo(default_float()).eps) ** (2 / 3):
-        steps = inward * _steps(windows, share * _HEADING)
+        steps = inward * _steps(windows, share * _HEADING, _LEAST_FLOATS)
         left = (errors > 0) & (found == 0)
         levels = np.where(left, np.inf, 0)
-        for walk in 0, 1:
+        for walk, allowance in enumerate([1, _FURTHER]):
             if len(i := np.flatnonzero(levels.any(1))):
                 starts = (points + walk * WALK[-1] * steps)[i, None]
-                level = _on_walks(sample, windows[i], starts, steps[i])[..., 0]
+                level = (
+                    allowance * _on_walks(sample, windows[i], starts, steps[i])[..., 0]
+                )
                 levels[i] = np.minimum(levels[i], level) * (errors[i] <= SIGMAS * level)
         found += levels
     return found
