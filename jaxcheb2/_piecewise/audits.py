@@ -40,7 +40,9 @@ def check_neighbours(mesh: Mesh) -> bool:
     """Have new patches check their larger neighbours. Say if there were any."""
     chosen = np.flatnonzero(~mesh.watched[: mesh.count])
     if len(chosen) and mesh.count > 1:
-        points, reach, owner = witnesses.beyond_edges(mesh.patches.box, chosen)
+        points, reach, owner = witnesses.beyond_edges(
+            mesh.patches.box, mesh.limits, chosen
+        )
         if len(owner):
             values = mesh.sample(*points.T).T
             mesh.hear(witnesses.Witnesses(points, values, reach, owner))

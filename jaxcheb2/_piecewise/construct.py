@@ -14,10 +14,11 @@ from .._sampling import BudgetError, Sampler, trace
 from .._series.domain import SQUARE, Outside, Rectangle, as_domain, as_outside, ends_of
 from .._show import show_fields
 from . import failure
+from .assemble import as_marks, assemble
 from .diagnosis import pole
 from .gaps import sampling
 from .grids import rounded
-from .layout import Boxes, Layout
+from .layout import Boxes
 from .mesh import Mesh
 from .refine import End, Options, refine
 from .series import Piecewise
@@ -86,8 +87,7 @@ def _marks(breaks: Any, ends: np.ndarray) -> list[Float[np.ndarray, " _"]]:
                 f"The break {name} = {z[~inside][0]} is not in [{low}, {high}]. Leave "
                 "it out, and check that breaks is (xs, ys)."
             )
-        z = np.concatenate([[low, high], z])
-        marks.append(z[np.unique(rounded(z), return_index=True)[1]])
+        marks.append(as_marks(np.concatenate([[low, high], z])))
     return marks
 
 
@@ -103,28 +103,6 @@ def _first_boxes(marks: list[np.ndarray], max_patches: int | None) -> Boxes:
         )
     x, y = (np.stack([z[:-1], z[1:]], 1) for z in map(rounded, marks))
     return np.stack(np.broadcast_arrays(x[:, None], y[None]), 2).reshape(-1, 2, 2)
-
-
-def _as_given(boxes: Boxes, marks: list[np.ndarray]) -> Boxes:
-    """The boxes, with the user's own numbers for those that rounding made of them."""
-    axes = []
-    for ends, exact in zip(boxes.swapaxes(0, 1), marks, strict=True):
-        near = exact[np.searchsorted(rounded(exact), ends)]
-        axes.append(np.where(rounded(near) == ends, near, ends))
-    return np.stack(axes, 1)
-
-
-def _series(
-    mesh: Mesh, ends: np.ndarray, marks: list[np.ndarray], shape: tuple[int, ...]
-) -> tuple[np.ndarray, Layout]:
-    """The coefficients and the layout, turned to run the way the domain does."""
-    a = mesh.patches
-    boxes, coeffs = _as_given(a.box, marks), a.coeffs.swapaxes(0, 1)
-    for axis in np.flatnonzero(ends[:, 0] > ends[:, 1]):
-        boxes[:, axis] = boxes[:, axis, ::-1]
-        np.moveaxis(coeffs, 2 + axis, 0)[1::2] *= -1
-    layout = Layout(boxes, _as_given(a.window, marks), mesh.accepted)
-    return coeffs.reshape(*shape, *coeffs.shape[1:]), layout
 
 
 def _report(mesh: Mesh, end: End, boxes: Boxes, samples: int) -> PiecewiseReport:
@@ -222,18 +200,19 @@ def piecewise(
     ends = np.asarray(ends, float)
     marks = _marks(breaks, ends)
     boxes = _first_boxes(marks, options.max_patches)
+    jumps = np.zeros(boxes.shape, bool)  # None is known yet.
     with (
         Sampler(f, program, progress, options.max_samples, lenient=True) as sample,
         sampling(f),
     ):
         try:
-            mesh, end, shape = refine(sample, boxes, options)
+            mesh, end, shape = refine(sample, ends, boxes, jumps, options)
         except BudgetError:
             raise ValueError(
                 f"max_samples={max_samples} is too few for even the first patches. "
                 f"Allow {600 * len(boxes) + 200:,} at least."
             ) from None
-        coeffs, layout = _series(mesh, ends, marks, shape)
+        coeffs, layout = assemble(mesh, ends, marks, shape)
         report = _report(mesh, end, layout.boxes, sample.count)
         s = Piecewise(coeffs, layout, outside=outside)
         if full_output or report.converged:

@@ -9,7 +9,7 @@ from .._inputs import default_float
 from . import features
 from .examine import Advice
 from .gaps import Edges, Sample
-from .grids import Intervals, rounded, spacing
+from .grids import Intervals, clipped, rounded, spacing
 from .layout import Boxes
 
 
@@ -66,6 +66,7 @@ def _across(sample: Sample, axis: int) -> Sample:
 def divide(
     sample: Sample,
     boxes: Boxes,
+    limits: Float[np.ndarray, "2 2"],
     jumps: Edges,
     advice: Advice,
     allowed: Float[np.ndarray, "p k"],
@@ -74,20 +75,21 @@ def divide(
     each, axis, jumps = np.arange(len(boxes)), advice.axis, jumps.copy()
     cut = lambda axis: _usual_cut(boxes[each, axis], advice.at_edge[each, axis])
     first, special = cut(axis), np.zeros(len(boxes), bool)
+    searched = clipped(boxes, limits)
     # A jump on an edge makes the lines along that edge rough too, if f is noisy there.
     # So it is looked for whichever axis is to be cut.
     for k in 0, 1:
         suspect = advice.rough[:, k] & ((axis == k) | advice.at_edge[:, k].any(1))
         if len(i := np.flatnonzero(suspect)):
             along, line = _across(sample, k), advice.lines[i, k, 0]
-            new = features.jumps_on_edges(along, boxes[i, k], line, allowed[i])
+            new = features.jumps_on_edges(along, searched[i, k], line, allowed[i])
             opened = i[(new & ~jumps[i, k]).any(1)]
             jumps[i, k] |= new
             first[opened], special[opened] = np.nan, True
     for k in 0, 1:
         suspect = (axis == k) & advice.rough[:, k] & advice.aligned[:, k]
         if len(i := np.flatnonzero(suspect & ~advice.at_edge[:, k].any(1) & ~special)):
-            along, ends = _across(sample, k), boxes[i, k]
+            along, ends = _across(sample, k), searched[i, k]
             place = features.kinks(along, ends, advice.lines[i, k], allowed[i])
             inside = abs((place - ends[:, 0]) / np.diff(ends)[:, 0] - 0.5) < 0.499
             first[i[inside]], special[i[inside]] = place[inside], True

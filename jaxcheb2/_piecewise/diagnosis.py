@@ -7,7 +7,7 @@ from .._inputs import default_float
 from . import noise
 from .cuts import can_split
 from .examine import LEAST_SAFETY
-from .grids import spacing
+from .grids import clipped, spacing
 from .mesh import Indices, Mesh, Stuck
 from .tolerance import ROUNDINGS, most_rounding
 
@@ -40,6 +40,8 @@ def _is_local_noise(
     asked = asked & (measured < _LOCAL_FROM * _variation(mesh, chosen))
     asked &= a.advice.rough[chosen].any(1, keepdims=True)
     found = np.zeros_like(asked)
+    if not asked.any():
+        return found
     for points in a.suspects[chosen].swapaxes(0, 1):
         errors = measured * (asked & ~found)
         found |= noise.near(mesh.sample, a.window[chosen], points, errors) > 0
@@ -82,7 +84,9 @@ def pole(mesh: Mesh) -> int | None:
     """
     a, eps = mesh.patches, np.finfo(default_float()).eps
     widths, domain = np.diff(a.box)[..., 0], np.ptp(a.box, (0, 2))
-    near_zero = (a.window != a.box).any(2) & (widths < eps * domain)
+    near_zero = (a.window != clipped(a.box, mesh.limits)).any(2) & (
+        widths < eps * domain
+    )
     infinite = ~np.isnan(a.infinity)
     narrow = ((widths <= 32 * spacing(a.box)) | near_zero | infinite).any(1)
     if not narrow.any():

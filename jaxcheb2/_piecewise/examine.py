@@ -101,15 +101,6 @@ def _spectrum(
     )
 
 
-def _worse_axis(
-    grid: Grid, windows: Boxes, need: Float[np.ndarray, "p 2"]
-) -> Int[np.ndarray, " p"]:
-    """The needier one. But nodes that have run together hide the need, unless every
-    float is a node."""
-    crowded, complete = np.stack([crowding(grid[k], windows[:, k]) for k in (0, 1)], 2)
-    return np.where(complete, -1, np.where(crowded, np.inf, need)).argmax(1)
-
-
 def _steeper_axis(table: Inexact[np.ndarray, "p n n"]) -> Int[np.ndarray, " p"]:
     """That with the larger step from a node to the next, relative to |f| there."""
     steepest = []
@@ -120,17 +111,39 @@ def _steeper_axis(table: Inexact[np.ndarray, "p n n"]) -> Int[np.ndarray, " p"]:
     return np.argmax(steepest, 0)
 
 
+def _worse_axis(
+    grid: Grid,
+    windows: Boxes,
+    need: Float[np.ndarray, "p 2"],
+    table: Inexact[np.ndarray, "p n n"],
+    too_wide: Bool[np.ndarray, " p"],
+) -> Int[np.ndarray, " p"]:
+    """The needier one, or the steeper where the range of |f| is `too_wide`.
+
+    Nodes that have run together hide the need, unless every float is a node.
+    """
+    crowded, complete = np.stack([crowding(grid[k], windows[:, k]) for k in (0, 1)], 2)
+    axis = np.where(complete, -1, np.where(crowded, np.inf, need)).argmax(1)
+    axis[too_wide] = _steeper_axis(table[too_wide])
+    return axis
+
+
 def _advice(
-    grid: Grid, axis: np.ndarray, found: _Spectrum, excess: Float[np.ndarray, " p"]
+    grid: Grid,
+    axis: np.ndarray,
+    found: _Spectrum,
+    excess: Float[np.ndarray, " p"],
+    too_wide: Bool[np.ndarray, " p"],
 ) -> Advice:
     rough = found.slow | (excess > 0.8)[:, None]
     clear = found.need.min(1) > np.maximum(_CLEAR, found.need.max(1) / _ALIKE)
+    both = (clear & ~(rough & found.aligned).any(1)) | (excess > _UNSEEN)
     lines = [
         np.take_along_axis(grid[1 - k].nodes, found.lines[:, k], 1) for k in (0, 1)
     ]
     return Advice(
         axis,
-        both=(clear & ~(rough & found.aligned).any(1)) | (excess > _UNSEEN),
+        both=both & ~too_wide,
         rough=rough,
         diffuse=rough & ~found.local,
         at_edge=rough[..., None]
@@ -152,6 +165,7 @@ def _smallness(
 def examine(
     sample: Sample,
     boxes: Boxes,
+    limits: Float[np.ndarray, "2 2"],
     jumps: Edges,
     degree: int,
     tolerance: Tolerance,
@@ -159,7 +173,7 @@ def examine(
 ) -> Patches:
     """Sample the boxes, interpolate, and compare at the probes."""
     grid, windows, margins, infinity, samples = sample_patches(
-        sample, boxes, jumps, degree
+        sample, boxes, limits, jumps, degree
     )
     dtype, eps, each = (
         samples.dtype,
@@ -187,15 +201,13 @@ def examine(
     # If the last terms are only rounding, cut the axis along which f varies.
     slopes = abs(np.stack([coeffs[..., 1:3, 0], coeffs[..., 0, 1:3]], 2)).sum(3)
     need = found.need + 16 * eps * (slopes * weights[..., None]).max(0)
-    axis, output = _worse_axis(grid, windows, need), (measured * weights).argmax(0)
-    advice = _advice(grid, axis, found, excess[output, each])
-    if tolerance.relative:
-        # Where the rounding of the largest |f| is too much for the smallest, resolving
-        # f better is no use. The range of |f| must shrink first.
-        rounding = ROUNDINGS * eps * size * weights
-        too_wide = ((rounding > 1) & ~vanishes)[output, each]
-        axis[too_wide] = _steeper_axis(table[output, each][too_wide])
-        advice.both[too_wide] = False
+    output = (measured * weights).argmax(0)
+    # Where the rounding of the largest |f| is too much for the smallest, resolving f
+    # better is no use. The range of |f| must shrink first.
+    too_wide = (ROUNDINGS * eps * size * weights > 1) & ~vanishes & tolerance.relative
+    too_wide = too_wide[output, each]
+    axis = _worse_axis(grid, windows, need, table[output, each], too_wide)
+    advice = _advice(grid, axis, found, excess[output, each], too_wide)
     safety = np.clip(2.5 * excess, LEAST_SAFETY, MOST_SAFETY)
 
     pointed = (advice.rough & found.local).any(1)

@@ -13,6 +13,12 @@ from .gaps import show_point
 from .mesh import Mesh, Stuck
 from .refine import End
 
+# Errors above this share of f are put down to a jump, and smaller ones to a kink.
+_JUMP = 0.05
+# Either lies along a curve if it has more patches than this, on less than this share of
+# the domain. Both are empirical.
+_CURVE_PATCHES, _CURVE_AREA = 16, 0.25
+
 
 def _above(value: float) -> str:
     """The next of 1, 2, 5, 10, ... from there."""
@@ -37,6 +43,20 @@ def _nearest_zero(mesh: Mesh, patch: int) -> np.ndarray:
     )
 
 
+def _follows_a_curve(mesh: Mesh) -> bool:
+    """Whether the worst patches are many and rough, and cover little of the domain.
+
+    Those at a singular point are few, and those of a wave are smooth or cover much.
+    """
+    a, shortfall = mesh.patches, mesh.shortfall()
+    worst = shortfall > max(shortfall.max() / 30, 1)
+    rough = worst & a.advice.rough.any(1)
+    area = (np.diff(a.box[worst])[..., 0] / np.ptp(a.box, (0, 2))).prod(1).sum()
+    return bool(
+        rough.sum() > max(_CURVE_PATCHES, worst.sum() / 2) and area < _CURVE_AREA
+    )
+
+
 def _out_of_room(mesh: Mesh, end: End, patch: int, place: str) -> str:
     a = mesh.patches
     limit = "max_samples" if end is End.SAMPLES else "max_patches"
@@ -53,16 +73,23 @@ def _out_of_room(mesh: Mesh, end: End, patch: int, place: str) -> str:
         return (
             f"{text} If f comes near zero there, raise atol. Otherwise raise {limit}."
         )
-    if reached > 0.05:
+    # With room to spare, as that tolerance may choose another degree.
+    looser = (
+        f"rtol={_above(3 * reached)} would do. Or raise"
+        if reached <= _JUMP
+        else "Raise"
+    )
+    if not _follows_a_curve(mesh):
+        return f"{text} f needs more patches than that. {looser} {limit}."
+    if reached > _JUMP:
         return (
             f"{text} If f jumps along a curve there, no patches can follow it: "
             "approximate each side's formula by itself, and choose with jnp.where. "
-            f"Otherwise raise {limit}."
+            f"If it is only steep, raise {limit}."
         )
-    # With room to spare, as that tolerance may choose another degree.
     return (
         f"{text} A kink that is not parallel to an axis needs ten times the patches "
-        f"for each digit. rtol={_above(3 * reached)} would do. Or raise {limit}."
+        f"for each digit. {looser} {limit}."
     )
 
 

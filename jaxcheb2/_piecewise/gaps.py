@@ -16,7 +16,7 @@ from numpy.polynomial.chebyshev import chebvander
 
 from .._inputs import default_float
 from .._sampling import Sampler
-from .grids import Grid, hair, nudged, rounded, spacing, to_unit
+from .grids import Grid, clipped, hair, nudged, rounded, spacing, to_unit
 from .layout import Boxes
 
 # f at (x, y), with its outputs along one leading axis.
@@ -111,11 +111,17 @@ def _edges_with_gaps(missing: Bool[np.ndarray, "p n m"]) -> Edges:
     return lines.any(3) | whole
 
 
-def sample_patches(sample: Sample, boxes: Boxes, jumps: Edges, degree: int) -> Samples:
+def sample_patches(
+    sample: Sample,
+    boxes: Boxes,
+    limits: Float[np.ndarray, "2 2"],
+    jumps: Edges,
+    degree: int,
+) -> Samples:
     """Sample up to the edges, and again with margins where f is not finite on one."""
     widths = np.diff(boxes)
     inset = np.minimum(SLOP * hair(boxes, widths), widths / 2)
-    windows = rounded(boxes + _INWARD * jumps * inset)
+    windows = clipped(rounded(boxes + _INWARD * jumps * inset), limits)
     grid = Grid.of(boxes, windows, (degree, degree))
     values, infinity = sample(*grid.points()), np.full((len(boxes), 2), np.nan)
     if np.isfinite(values).all():

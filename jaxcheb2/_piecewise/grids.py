@@ -34,6 +34,26 @@ def rounded(z: Any) -> Float[np.ndarray, "..."]:
     return np.asarray(z, default_float()).astype(float)
 
 
+def sampling_limits(
+    ends: Float[np.ndarray, "2 2"], is_traced: bool
+) -> Float[np.ndarray, "2 2"]:
+    """The least and the greatest x and y at which f may be called.
+
+    JAX code rounds its own constants, so for it the nearest floats are the domain's
+    ends. Other code works in double, where those may lie outside.
+    """
+    exact = np.sort(ends)
+    nearest = exact.astype(default_float())
+    outside = (nearest - exact) * [1, -1] < 0
+    inner = np.nextafter(nearest, nearest[:, ::-1])
+    return np.where(outside & (not is_traced), inner, nearest).astype(float)
+
+
+def clipped(boxes: Boxes, limits: Float[np.ndarray, "2 2"]) -> Boxes:
+    """The parts of the boxes that lie within the limits."""
+    return np.clip(boxes, limits[:, :1], limits[:, 1:])
+
+
 def spacing(intervals: Float[np.ndarray, "*lead 2"]) -> Float[np.ndarray, "*lead"]:
     """The widest gap between floats in each interval."""
     size = abs(intervals).max(-1).astype(default_float())

@@ -1,7 +1,7 @@
 """The patches of a construction so far, and how each stands to the tolerance."""
 
 import enum
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -30,6 +30,14 @@ class Stuck(enum.IntEnum):
     NO, NOISE, POINT = range(3)
 
 
+class Start(NamedTuple):
+    """The first patches."""
+
+    boxes: Boxes
+    jumps: gaps.Edges
+    limits: Float[np.ndarray, "2 2"]  # See `sampling_limits`.
+
+
 def rows(tree: Any, chosen: Any) -> Any:
     """Those rows of every array."""
     return jax.tree.map(lambda a: a[chosen], tree)
@@ -41,7 +49,7 @@ class Mesh:
     def __init__(
         self,
         sample: gaps.Sample,
-        boxes: Boxes,
+        start: Start,
         scan: Witnesses,
         edge_scan: EdgeScan,
         degree: int,
@@ -52,6 +60,7 @@ class Mesh:
     ) -> None:
         self.degree, self.tolerance, self.limit = degree, tolerance, limit
         self.sample, self.eps = sample, eps
+        boxes, jumps, self.limits = start
         # For a patch whose error is f's own rounding, which by default is good enough.
         loose = tolerance._replace(rtol=most_rounding(eps))
         self.accepted = loose if any_rounding else tolerance
@@ -63,7 +72,7 @@ class Mesh:
         self._witnesses = scan.where(np.s_[:0])
         step = batch_size(degree, len(self.scale))
         for slots in np.split(np.arange(self.count), range(step, self.count, step)):
-            new = self._examine(boxes[slots], np.zeros((len(slots), 2, 2), bool))
+            new = self._examine(boxes[slots], jumps[slots])
             if slots[0] == 0:  # Memory is not taken until it is written to.
                 room = lambda a: np.zeros((limit, *a.shape[1:]), a.dtype)
                 self._all: Patches = jax.tree.map(room, new)
@@ -113,6 +122,7 @@ class Mesh:
         parts = divide(
             self.sample,
             a.box[chosen],
+            self.limits,
             a.jumps[chosen],
             rows(a.advice, chosen),
             self.allowed(chosen),
@@ -151,7 +161,13 @@ class Mesh:
 
     def _examine(self, boxes: Boxes, jumps: gaps.Edges) -> Patches:
         return examine(
-            self.sample, boxes, jumps, self.degree, self.tolerance, self.scale
+            self.sample,
+            boxes,
+            self.limits,
+            jumps,
+            self.degree,
+            self.tolerance,
+            self.scale,
         )
 
     def _store(self, slots: Indices, new: Patches) -> None:
@@ -193,6 +209,8 @@ class Mesh:
         news = errors > np.maximum(measured, self.allowed(owner) / MOST_SAFETY)
         fits = (measured <= self.noise_allowed(owner)).all(1, keepdims=True)
         news &= fits | (errors > _UNSEEN * measured)
+        if not news.any():
+            return news.any(1)
         around = new.point[..., None] + _AROUND * new.reach[..., None] * [-1, 1]
         around = np.clip(
             rounded(around), a.window[owner, :, :1], a.window[owner, :, 1:]

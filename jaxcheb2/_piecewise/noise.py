@@ -83,17 +83,15 @@ def near(
     rounding of a term that changes slowly, as cos x does near 0.
     """
     found = np.zeros(errors.shape)
-    inward = np.where(points < windows.mean(2), 1, -1)
     for share in _FINE, float(np.finfo(default_float()).eps) ** (2 / 3):
-        steps = inward * _steps(windows, share * _HEADING, _LEAST_FLOATS)
-        left = (errors > 0) & (found == 0)
-        levels = np.where(left, np.inf, 0)
+        levels = np.where((errors > 0) & (found == 0), np.inf, 0)
         for walk, allowance in enumerate([1, _FURTHER]):
-            if len(i := np.flatnonzero(levels.any(1))):
-                starts = (points + walk * WALK[-1] * steps)[i, None]
-                level = (
-                    allowance * _on_walks(sample, windows[i], starts, steps[i])[..., 0]
-                )
-                levels[i] = np.minimum(levels[i], level) * (errors[i] <= SIGMAS * level)
+            if not len(i := np.flatnonzero(levels.any(1))):
+                break
+            steps = _steps(windows[i], share * _HEADING, _LEAST_FLOATS)
+            steps *= np.where(points[i] < windows[i].mean(2), 1, -1)
+            starts = (points[i] + walk * WALK[-1] * steps)[:, None]
+            level = allowance * _on_walks(sample, windows[i], starts, steps)[..., 0]
+            levels[i] = np.minimum(levels[i], level) * (errors[i] <= SIGMAS * level)
         found += levels
     return found

@@ -12,10 +12,10 @@ from .._sampling import BudgetError, Sampler
 from . import audits
 from .diagnosis import curable, pole
 from .edges import scan_edges
-from .gaps import flattened
-from .grids import batch_size, rounded
+from .gaps import Edges, flattened
+from .grids import batch_size, rounded, sampling_limits
 from .layout import Boxes
-from .mesh import Mesh, Stuck
+from .mesh import Mesh, Start, Stuck
 from .tolerance import Tolerance, default_rtol, require_resolvable
 from .witnesses import Witnesses
 
@@ -129,9 +129,16 @@ def _grow(mesh: Mesh, sample: Sampler, may_restart: bool) -> End:
 
 
 def refine(
-    sample: Sampler, boxes: Float[np.ndarray, "p 2 2"], options: Options
+    sample: Sampler,
+    ends: Float[np.ndarray, "2 2"],
+    boxes: Boxes,
+    jumps: Edges,
+    options: Options,
 ) -> tuple[Mesh, End, tuple[int, ...]]:
-    """The mesh that grows from those boxes, why it stopped, and f's output shape."""
+    """The mesh that grows from those boxes, why it stopped, and f's output shape.
+
+    `ends` is the domain before rounding, and f is known to jump on the edges `jumps`.
+    """
     scan, shape = _scan(sample, boxes)
     if 0 in shape:
         raise ValueError(
@@ -144,21 +151,15 @@ def refine(
     require_resolvable(tolerance, scan.value.dtype)
     flat, degree = flattened(sample, shape), _first_degree(tolerance, scan.largest())
     counts = _COSTLY_NEAR_EDGES if sample.is_costly else _NEAR_EDGES
-    ends = np.stack([boxes.min((0, 2)), boxes.max((0, 2))], 1)
-    edge_scan = scan_edges(flat, ends, *(int(min(n, sample.left / 64)) for n in counts))
+    counts = (int(min(count, sample.left / 64)) for count in counts)
+    start = Start(boxes, jumps, sampling_limits(ends, sample.program is not None))
+    edge_scan = scan_edges(flat, start.limits, *counts)
     sample.require_range()
     while True:
         limit = _limit(options, degree, scan.value, len(boxes))
+        any_rounding = options.rtol is None
         mesh = Mesh(
-            flat,
-            boxes,
-            scan,
-            edge_scan,
-            degree,
-            tolerance,
-            eps,
-            options.rtol is None,
-            limit,
+            flat, start, scan, edge_scan, degree, tolerance, eps, any_rounding, limit
         )
         try:
             end = _grow(

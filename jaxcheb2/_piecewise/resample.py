@@ -15,7 +15,7 @@ from .._compile import constant, promoting
 from .._inputs import default_float
 from .._sampling import Program, Sampler, require_faithful, trace
 from .gaps import Sample, fill, flattened, sampling
-from .grids import Grid, batch_size, nudged, rounded
+from .grids import Grid, batch_size, clipped, nudged, rounded, sampling_limits
 from .layout import Boxes, Layout
 from .padding import Coeffs
 from .tolerance import ALLOWANCE, Tolerance, least_size
@@ -65,7 +65,8 @@ def _eagerly(
     shape = sample.grid(*rounded(inner)).shape[:-2]
     require_room(degree, (*shape, len(layout.boxes)))
     flat, step = flattened(sample, shape), batch_size(max(degree), math.prod(shape))
-    boxes, windows = rounded(layout.boxes), rounded(layout.windows)
+    limits = sampling_limits(layout.ends, sample.program is not None)
+    boxes, windows = rounded(layout.boxes), clipped(rounded(layout.windows), limits)
 
     def on_patches(chosen: np.ndarray, off: bool) -> list[np.ndarray]:
         groups = np.split(chosen, range(step, len(chosen), step))

@@ -39,6 +39,7 @@ from . import calculus, extrema
 from .layout import Layout, read_layout
 from .padding import Coeffs, patchwise
 from .points import values_at
+from .quotient import quotient
 from .resample import resample
 from .tolerance import Tolerance, most_rounding
 
@@ -326,11 +327,9 @@ class Piecewise(eqx.Module):
         return self._quotient(self**0 * other, self)
 
     def _quotient(self, top: "Piecewise", bottom: Any) -> "Piecewise":
-        """On these patches, so it raises unless they resolve it."""
-        self._operand(bottom)
-        return self._with(
-            self.resample(lambda x, y: divided(top(x, y), bottom(x, y))).coeffs, bottom
-        )
+        g = lambda x, y: divided(top(x, y), bottom(x, y))
+        found = quotient(g, top.coeffs, self._operand(bottom), self._layout)
+        return Piecewise(*found, outside=common_outside([self.outside, bottom.outside]))
 
     @binary
     def __pow__(self, exponent: int) -> "Piecewise":

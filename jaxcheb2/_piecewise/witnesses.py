@@ -97,13 +97,13 @@ def owners(boxes: Boxes, points: Float[np.ndarray, "w 2"]) -> Int[np.ndarray, " 
 
 
 def beyond_edges(
-    boxes: Boxes, chosen: Int[np.ndarray, " c"]
+    boxes: Boxes, limits: Float[np.ndarray, "2 2"], chosen: Int[np.ndarray, " c"]
 ) -> tuple[Float[np.ndarray, "w 2"], Float[np.ndarray, "w 2"], Int[np.ndarray, " w"]]:
     """The points, reaches and owners of witnesses in the larger neighbours of those."""
     widths = np.diff(boxes)[..., 0]
     points = rounded(boxes[chosen, None, :, 0] + widths[chosen, None] * _BEYOND)
     points, reach = points.reshape(-1, 2), widths[chosen].repeat(len(_BEYOND), 0)
-    inside = ((boxes.min((0, 2)) <= points) & (points <= boxes.max((0, 2)))).all(1)
+    inside = ((limits[:, 0] <= points) & (points <= limits[:, 1])).all(1)
     owner, along = owners(boxes, points), np.tile(_ALONG, len(chosen))
     wanted = inside & (widths[owner, along] > 2 * reach[np.arange(len(along)), along])
     return points[wanted], reach[wanted], owner[wanted]
