@@ -2,6 +2,7 @@
 
 import functools
 import math
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
@@ -116,29 +117,56 @@ def layer(rng):
 
 
 def rounding_noise(rng):
-    """Formulas that cancel, on an edge or a line, in the working precision."""
+    """Formulas that cancel, on an edge or a line, in the working precision.
+
+    In float32 the logarithmic mean would have more rounding error than the default
+    tolerance accepts, so that one is always computed in double.
+    """
     kind, (a, b) = rng.integers(3), log_uniform(rng, 0.5, 3, 2).tolist()
     low, domain = 1 + rng.uniform(0, 0.3) * rng.integers(2), ((0, 1), (0, 1))
     exact = lambda x, y: special.exprel(a * x) * cos(b * y)
     naive = lambda x, y: (exp(a * x) - 1) / (a * x) * cos(b * y)
     if kind == 1:
         naive = lambda x, y, f=naive: np.where(x == 0, cos(b * y), f(x, y))
+    formula = lambda x, y: naive(*(np.asarray(z, working_type()) for z in (x, y)))
     if kind == 2:
         domain = (1, 1 + a), (low, low + a)
         exact = lambda x, y: y * special.exprel(np.log1p((x - y) / y))
-        naive = lambda x, y: (x - y) / np.log(x / y)
-    formula = lambda x, y: naive(*(np.asarray(z, working_type()) for z in (x, y)))
+        formula = lambda x, y: (x - y) / np.log(np.asarray(x) / y)
     return Case(Truth(exact, domain, (domain[0][0], domain[1][0])), formula)
 
 
+def _most_rounding():
+    """The limit that the manual gives for the default tolerance."""
+    return 1e-4 if working_type() == np.float32 else 4e-11
+
+
 def _at_default(family, rng):
-    """The tolerance is then f's rounding error, up to the limit in the manual."""
-    case, limit = family(rng), 1e-4 if working_type() == np.float32 else 4e-11
+    case = family(rng)
 
     def trial():
         options = {"max_patches": _MAX_PATCHES, "full_output": True}
         s, report = jc.piecewise(case.formula, case.truth.domain, **options)
-        return judge(s, report, report.patches, case.truth, limit)
+        return judge(s, report, report.patches, case.truth, _most_rounding())
+
+    return trial
+
+
+def _quotient(rng):
+    """The reciprocal of a series with an atol, in any units, and perhaps rescaled.
+
+    The divisor is a quadratic, so that its series is exact whatever the atol.
+    """
+    (a, b), (scale, factor) = rng.uniform(-1, 1, 2), log_uniform(rng, 1e-6, 1e6, 2)
+    gap = log_uniform(rng, 0.03 if working_type() == np.float32 else 1e-3, 3)
+    f = lambda x, y: scale * (gap + (x - a) ** 2 + 0.3 * (y - b) ** 2)
+    truth = Truth(lambda x, y: 1 / (factor * f(x, y)), ((-1, 1), (-1, 1)), (a, b))
+    atol = tolerance(rng) * scale
+
+    def trial():
+        q = 1 / (factor * jc.piecewise(f, atol=atol))
+        no_report = SimpleNamespace(converged=True, error=np.inf)
+        return judge(q, no_report, len(q.boxes), truth, _most_rounding())
 
     return trial
 
@@ -189,7 +217,10 @@ PIECEWISE = _trials(
         layer,
         cancellation,
     ),
-) | {"rounding noise": functools.partial(_at_default, rounding_noise)}
+) | {
+    "rounding noise": functools.partial(_at_default, rounding_noise),
+    "quotient": _quotient,
+}
 RELATIVE = _trials(
     functools.partial(_piecewise, relative=True), peak, gaussian, kink, power_law
 )

@@ -11,13 +11,15 @@ from .._kernels.interval import from_unit
 from .diagnosis import pole
 from .gaps import show_point
 from .mesh import Mesh, Stuck
-from .refine import End
+from .refine import End, first_degree
 
-# Errors above this share of f are put down to a jump, and smaller ones to a kink.
+# An error above this share of f is put down to a jump, and no rtol is advised for it.
 _JUMP = 0.05
-# Either lies along a curve if it has more patches than this, on less than this share of
-# the domain. Both are empirical.
+# A jump or a kink lies along a curve if it has more patches than this, on less than
+# this share of the domain. Both are empirical.
 _CURVE_PATCHES, _CURVE_AREA = 16, 0.25
+# Beside noise, values of less than this many times f's size are no sign of a pole.
+_GROWTH = 4
 
 
 def _above(value: float) -> str:
@@ -47,10 +49,11 @@ def _follows_a_curve(mesh: Mesh) -> bool:
     """Whether the worst patches are many and rough, and cover little of the domain.
 
     Those at a singular point are few, and those of a wave are smooth or cover much.
+    Roughness parallel to an axis does not count, as cuts can follow that.
     """
     a, shortfall = mesh.patches, mesh.shortfall()
     worst = shortfall > max(shortfall.max() / 30, 1)
-    rough = worst & a.advice.rough.any(1)
+    rough = worst & (a.advice.rough & ~a.advice.aligned).any(1)
     area = (np.diff(a.box[worst])[..., 0] / np.ptp(a.box, (0, 2))).prod(1).sum()
     return bool(
         rough.sum() > max(_CURVE_PATCHES, worst.sum() / 2) and area < _CURVE_AREA
@@ -73,23 +76,26 @@ def _out_of_room(mesh: Mesh, end: End, patch: int, place: str) -> str:
         return (
             f"{text} If f comes near zero there, raise atol. Otherwise raise {limit}."
         )
-    # With room to spare, as that tolerance may choose another degree.
-    looser = (
-        f"rtol={_above(3 * reached)} would do. Or raise"
-        if reached <= _JUMP
-        else "Raise"
-    )
-    if not _follows_a_curve(mesh):
-        return f"{text} f needs more patches than that. {looser} {limit}."
-    if reached > _JUMP:
+    on_curve, remedy = _follows_a_curve(mesh), f"Raise {limit}."
+    # With room to spare. A looser tolerance may also choose a lower degree, which makes
+    # little difference on a curve, but elsewhere needs more patches.
+    looser = mesh.tolerance._replace(rtol=float(_above(3 * min(reached, 1))))
+    keeps_degree = first_degree(looser, mesh.scanned) >= mesh.degree
+    if reached <= _JUMP and (on_curve or keeps_degree):
+        remedy = f"rtol={looser.rtol:.0e} would do. Or raise {limit}."
+    if not on_curve:
+        return f"{text} f needs more patches than that. {remedy}"
+    # A kink's error shrinks with its patch, and a jump's does not.
+    share = (np.diff(a.box[patch])[:, 0] / np.ptp(a.box, (0, 2))).max()
+    if reached > min(_JUMP, share):
         return (
             f"{text} If f jumps along a curve there, no patches can follow it: "
             "approximate each side's formula by itself, and choose with jnp.where. "
-            f"If it is only steep, raise {limit}."
+            f"If it is only steep: {remedy[0].lower()}{remedy[1:]}"
         )
     return (
         f"{text} A kink that is not parallel to an axis needs ten times the patches "
-        f"for each digit. {looser} {limit}."
+        f"for each digit. {remedy}"
     )
 
 
@@ -99,6 +105,12 @@ def explain(mesh: Mesh, end: End) -> str:
     patch = int(shortfall.argmax()) if end is not End.POLE else pole(mesh) or 0
     place, stuck = show_point(_worst_point(mesh, patch, end)), mesh.stuck[patch]
     precise = f", or {USE_X64}" if default_float() == np.float32 else ""
+    noisy = np.flatnonzero((mesh.stuck == Stuck.NOISE) & (shortfall > 1))
+    if end is End.POLE and len(noisy) and (mesh.scale < _GROWTH * mesh.scanned).all():
+        return (
+            f"f is lost to rounding near {place}, as where a formula cancels. Keep the "
+            "domain clear of it, or rewrite the formula, as with expm1 or log1p."
+        )
     if end is End.POLE:
         return (
             f"f grows without bound near {place}, or has a peak too narrow for "
@@ -112,7 +124,6 @@ def explain(mesh: Mesh, end: End) -> str:
             "atol, the size below which f need not be accurate."
         )
     if stuck == Stuck.NOISE and shortfall[patch] > 1:
-        noisy = np.flatnonzero((mesh.stuck == Stuck.NOISE) & (shortfall > 1))
         level = mesh.errors(noisy).max()  # Other samples may meet twice as much.
         return (
             f"f is noisy near {place}: noise or rounding makes errors of {level:.1e}, "

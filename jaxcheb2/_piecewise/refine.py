@@ -64,7 +64,7 @@ def _scan(sample: Sampler, boxes: Boxes) -> tuple[Witnesses, tuple[int, ...]]:
     return Witnesses(points, flat, reach, unowned), values.shape[:-2]
 
 
-def _first_degree(tolerance: Tolerance, scale: np.ndarray) -> int:
+def first_degree(tolerance: Tolerance, scale: np.ndarray) -> int:
     """Low degrees evaluate sooner, and follow oblique kinks with fewer terms."""
     wanted = tolerance.rtol
     if scale.any() and not tolerance.relative:
@@ -149,7 +149,7 @@ def refine(
     rtol = default_rtol(eps, options.relative) if options.rtol is None else options.rtol
     tolerance = Tolerance(rtol, options.atol, options.relative)
     require_resolvable(tolerance, scan.value.dtype)
-    flat, degree = flattened(sample, shape), _first_degree(tolerance, scan.largest())
+    flat, degree = flattened(sample, shape), first_degree(tolerance, scan.largest())
     counts = _COSTLY_NEAR_EDGES if sample.is_costly else _NEAR_EDGES
     counts = (int(min(count, sample.left / 64)) for count in counts)
     start = Start(boxes, jumps, sampling_limits(ends, sample.program is not None))
