@@ -12,8 +12,8 @@ from .mesh import Indices, Mesh, Stuck
 from .tolerance import ROUNDINGS, most_rounding
 
 # Noise is looked for at a patch's worst samples if its error is below this share of its
-# variation. A larger error is nearly always a feature that is not resolved yet.
-_LOCAL_FROM = 0.01
+# variation, or this of its size. A larger one is nearly always an unresolved feature.
+_OF_VARIATION, _OF_SIZE = 0.01, 1e-5
 
 
 def _variation(mesh: Mesh, chosen: Indices) -> Float[np.ndarray, "c k"]:
@@ -37,7 +37,10 @@ def _is_local_noise(
 ) -> Bool[np.ndarray, "c k"]:
     """Whether noise at a patch's worst node, or its worst probe, explains its error."""
     a, measured = mesh.patches, mesh.patches.measured[chosen]
-    asked = asked & (measured < _LOCAL_FROM * _variation(mesh, chosen))
+    most = np.maximum(
+        _OF_VARIATION * _variation(mesh, chosen), _OF_SIZE * a.size[chosen]
+    )
+    asked = asked & (measured < most)
     asked &= a.advice.rough[chosen].any(1, keepdims=True)
     found = np.zeros_like(asked)
     if not asked.any():

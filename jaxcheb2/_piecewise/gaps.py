@@ -172,7 +172,10 @@ def margin_errors(
     errors = errors.reshape(*rounding.shape, len(_RUNGS), len(_CLUSTER), -1)
     largest = lambda a: abs(a).max((-2, -1), where=np.isfinite(a), initial=0)
     error, scatter = largest(errors), largest(np.diff(errors, 2, -2))
-    noisy = scatter > np.maximum(error / 32, 16 * rounding[..., None])
+    # The far tail of a layer is steep enough to scatter, but lost beside the next rung.
+    lost_beside = np.finfo(default_float()).eps * np.roll(error, -1, -1)
+    floor = 16 * np.maximum(rounding[..., None], lost_beside)
+    noisy = scatter > np.maximum(error / 32, floor)
     trusted = ~np.logical_or.accumulate(noisy, -1)
 
     # A whole cluster of NaN, well clear of the edge's own rounding, is a region.

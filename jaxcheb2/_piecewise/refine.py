@@ -93,7 +93,9 @@ def _worst(
     cost = 4 * 1.5 * (mesh.degree + 1) ** 2  # Of four parts, with their probes.
     room = min(mesh.limit - mesh.count, affordable / cost)
     wanted = len(failing)
-    if mesh.count + 3 * wanted > (mesh.count + room) / 16:
+    # An error far above the scale shows that the scale will rise. Others may then pass.
+    rising = (mesh.patches.measured > _COHORT * mesh.scale).any()
+    if rising or mesh.count + 3 * wanted > (mesh.count + room) / 16:
         cohort = shortfall[failing] >= shortfall[failing].max(initial=0) / _COHORT
         # Each generation costs time in proportion to the mesh, so none is very small.
         wanted = max(cohort.sum(), (mesh.count - 1024) / 64)
@@ -109,6 +111,8 @@ def _is_too_low(mesh: Mesh, shortfall: np.ndarray) -> bool:
 
 
 def _grow(mesh: Mesh, sample: Sampler, may_restart: bool) -> End:
+    if (abs(mesh.edge_scan.value) > _COHORT * mesh.scale).any():
+        audits.check_edges(mesh)  # At once, since the scale of f depends on it.
     while True:
         passing = mesh.shortfall() <= 1
         audits.check_margins(mesh, passing)

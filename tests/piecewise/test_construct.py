@@ -2,6 +2,7 @@ import math
 
 import jax
 import jax.numpy as jnp
+import mpmath
 import numpy as np
 import pytest
 from hypothesis import given
@@ -34,6 +35,18 @@ def test_a_jump_along_an_axis(dtype, breaks):
 def test_on_a_jump_the_series_takes_the_upper_side(dtype, step):
     s = jc.piecewise(lambda x, y: step(x) + 0 * y, ((0, 10), (0, 1)))
     close(s(np.arange(1.0, 10), 0.5), step(np.arange(1.5, 10)), 4)
+
+
+def test_a_jump_is_placed_at_the_number_that_was_typed(dtype, rng):
+    for _ in range(6):
+        digits, power = rng.integers(1, 1000), rng.integers(-8, 5)
+        place = dtype.type(f"{rng.choice([-1, 1]) * digits}e{power}")
+        domain = place + abs(place) * rng.uniform(0.2, 2, 2) * [-1, 1], (0, 1)
+        for step in np.greater, np.greater_equal:
+            f = lambda x, y, step=step, place=place: step(x, place) + y
+            s = jc.piecewise(f, domain)
+            below = np.nextafter(place, dtype.type(-np.inf))
+            close(s(np.array([below, place]), 0.5), [0.5, 1.5], 8)
 
 
 def test_jumps_at_zero_and_on_an_edge(dtype):
@@ -149,6 +162,74 @@ def test_nothing_hides_beside_a_nan_edge(hidden):
     checked(lambda x, y: np.sin(x) / x + hidden(x), UNIT, *near, rtol=1e-6)
 
 
+@pytest.mark.parametrize("nan_edge", [False, True])
+def test_an_early_pulse_on_a_wide_range(dtype, nan_edge):
+    f = lambda t, k: t * np.exp(-k * t) * (t / t if nan_edge else 1)
+    early = [(t, 1.5) for t in np.geomspace(1e-3, 30, 50)]
+    s = checked(f, ((0, 1e6), (1, 2)), *early)
+    close(s(1.0, 1.0), 1 / np.e, 32)
+    assert len(s.boxes) < 60
+
+
+def test_a_black_box_is_scanned_towards_its_edges_at_little_cost(dtype):
+    f = jc.blackbox(lambda k, t: -t * math.exp(k * t))
+    s, report = jc.piecewise(f, ((1, 2), (-2e4, 0)), rtol=1e-3, full_output=True)
+    assert abs(s(1.0, -1.0) * np.e - 1) <= 3e-3 and report.samples < 6000
+    f = jc.blackbox(lambda x, y: math.exp(x * y))
+    _, report = jc.piecewise(f, UNIT, rtol=1e-4, full_output=True)
+    assert report.samples <= 1.15 * (14**2 + 1.6 * 8**2)
+
+
+def test_a_pulse_in_a_corner():
+    f = lambda x, y: 1 + x * y * np.exp(-x - y)
+    checked(f, ((0, 1e6), (0, 1e5)), (1, 1), (0.3, 4), rtol=1e-4)
+
+
+def test_a_formula_that_is_only_rounding_near_an_edge_is_not_followed(dtype):
+    def f(x, y):
+        x = np.asarray(x, dtype)  # For small x the formula gives 0, and not 1/2.
+        return np.where(x == 0, 0.5, (1 - np.cos(x)) / x**2) + y
+
+    s = jc.piecewise(f, UNIT, rtol=1e-3)
+    error, size = errors(s, lambda x, y: np.sinc(x / 2 / np.pi) ** 2 / 2 + y)
+    assert len(s.boxes) == 1 and error.max() <= 3e-3 * size.max()
+
+
+@pytest.mark.parametrize("kind", ["NaN edge", "mended edge", "diagonal"])
+def test_the_default_tolerance_allows_for_cancellation(dtype, kind):
+    def f(x, y):
+        if kind == "diagonal":
+            return (x - y) / np.log(x / y)
+        x = np.asarray(x, dtype)
+        at_zero = np.nan if kind == "NaN edge" else 1
+        return np.where(x == 0, at_zero, (np.exp(x) - 1) / x) * np.cos(y)
+
+    exact, domain = lambda x, y: special.exprel(x) * np.cos(y), UNIT
+    if kind == "diagonal":
+        exact = lambda x, y: y * special.exprel(np.log1p((x - y) / y))
+        domain = (1, 2), (1, 2)
+    s, report = jc.piecewise(f, domain, full_output=True)
+    error, size = errors(s, exact, (domain[0][0], domain[1][0]))
+    assert report.converged and report.patches <= 4
+    # The nearest nodes are a thousandth of a side from where the formula is 0/0.
+    assert error.max() <= min(
+        1000 * np.finfo(dtype).eps * size.max(), 10 * report.error
+    )
+
+
+def test_an_edge_with_a_noisier_formula_of_its_own(dtype):
+    f = lambda a, x: special.betainc(np.asarray(a), 0.5, x)
+    s = jc.piecewise(f, ((0.5, 5), (0, 1)))
+    assert len(s.boxes) < 500
+    x = np.r_[np.geomspace(1e-20, 0.5, 8), 1 - np.geomspace(1e-15, 0.3, 12)].astype(
+        dtype
+    )
+    for a in 0.5, 0.75, 4.0:
+        with mpmath.workdps(40):
+            exact = [mpmath.betainc(a, 0.5, 0, z, regularized=True) for z in x.tolist()]
+        close(s(a, x), np.array(exact, float), 96)
+
+
 def test_an_option_down_to_expiry(dtype):
     rtol = 1e-10 if dtype == np.float64 else 1e-5
     s = checked(call, OPTION, *[(1, t) for t in np.geomspace(1e-30, 1, 60)], rtol=rtol)
@@ -245,6 +326,21 @@ def test_the_default_tolerance_allows_for_rounding_in_f():
 
 def test_a_far_domain_in_single_precision(single):
     checked(lambda x, y: np.sin(x - 1000) * abs(y - 0.1), ((1000.1, 1003), (-1, 1)))
+
+
+def test_f_is_not_called_outside_the_domain_in_single_precision(single):
+    def f(x, y):
+        assert 0.1 <= x <= 0.3 and 0.7 <= y <= 1.1
+        return abs(x - 0.2) + math.sqrt(0.3 - x) * math.sqrt(1.1 - y) + (y > 0.7)
+
+    s = jc.piecewise(jc.blackbox(f), ((0.1, 0.3), (1.1, 0.7)), rtol=1e-2)
+    for t in s, s.resample(jc.blackbox(f)):
+        assert abs(t(0.3, 0.9) - f(0.3, 0.9)) <= 3e-2 * f(0.1, 0.71)
+
+
+def test_an_f_that_underflows_everywhere_is_refused(single):
+    with pytest.raises(ValueError, match="beyond the range of float32"):
+        jc.piecewise(lambda x, y: 1e-60 * np.asarray(x))
 
 
 def test_values_may_underflow_in_a_part_of_the_domain(single):

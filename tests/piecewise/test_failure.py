@@ -4,9 +4,10 @@ import re
 
 import numpy as np
 import pytest
+from scipy import special
 
 import jaxcheb2 as jc
-from tests.helpers import UNIT
+from tests.helpers import SQUARE, UNIT
 from tests.piecewise.gallery import checked, cone, errors
 
 oblique = lambda x, y: abs(x - y - 0.1)
@@ -89,6 +90,7 @@ def test_a_high_peak_is_no_pole():
 def test_a_point_with_no_limit(single):
     error, place = failure(lambda x, y: np.arctan2(y, x), UNIT, rtol=1e-3)
     assert "no limit" in str(error) and abs(place).max() < 1e-20
+    checked(lambda x, y: np.arctan2(y, x), ((1e-3, 1), (0, 1)), rtol=1e-3)
 
 
 @pytest.mark.parametrize("sqrt", [np.sqrt, math.sqrt])
@@ -133,3 +135,120 @@ def test_noise_beside_a_kink_is_accepted_at_three_sigma(rng, exact):
 def test_approximate_points_here():
     with pytest.raises(jc.ConvergenceError, match=r"jc\.piecewise"):
         jc.approximate(oblique, max_degree=32)
+
+
+def named(pattern, text):
+    """The number in a piece of advice."""
+    return float(
+        re.search(pattern + r"(\d[\d,]*(\.\d+)?(e-\d+)?)", text)[1].replace(",", "")
+    )
+
+
+def cancelling(x, y):
+    return (np.exp(x) - 1) / x
+
+
+# For each: f, its options, the cause to be named, and the changes that are advised.
+ADVICE = {
+    "a wave": (
+        lambda x, y: np.cos(12 * x * y),
+        {"rtol": 1e-5, "max_patches": 30},
+        r"needs more patches.*Or raise max_patches",
+        lambda text: [{"rtol": named("rtol=", text)}, {"max_patches": 300}],
+    ),
+    "a point": (
+        cone,
+        {"max_patches": 30},
+        r"needs more patches than that\. Raise max_patches",
+        lambda _: [{"max_patches": 1000}],
+    ),
+    "a kink": (
+        oblique,
+        {"max_patches": 300},
+        "A kink that is not parallel",
+        lambda text: [{"rtol": named("rtol=", text)}],
+    ),
+    "a small jump": (
+        lambda x, y: x + 0.01 * (x * x + y * y < 0.64),
+        {"max_patches": 300},
+        "jumps along a curve",
+        lambda _: [{"f": lambda x, y: x + 0.01}],
+    ),
+    "few samples": (
+        lambda x, y: np.cos(9 * x * y),
+        {"max_samples": 1000},
+        "aise max_samples",
+        lambda _: [{"max_samples": 100_000}],
+    ),
+    "no first patch": (
+        lambda x, y: np.exp(x * y),
+        {"max_samples": 100, "domain": UNIT},
+        "too few for even the first",
+        lambda text: [{"max_samples": int(named("Allow ", text))}],
+    ),
+    "a tight rtol": (
+        lambda x, y: np.exp(x * y),
+        {"rtol": 1e-17},
+        "below the rounding",
+        lambda text: [{"rtol": named("Raise it to ", text)}],
+    ),
+    "a zero": (
+        lambda x, y: np.exp(y) * (x - 0.3),
+        {"rtol": 1e-6, "relative": True},
+        "reaches zero.*Pass atol",
+        lambda _: [{"atol": 1e-9}],
+    ),
+    "a pole": (
+        lambda x, y: 1 / np.asarray(x),
+        {},
+        "without bound.*Keep the domain clear",
+        lambda _: [{"domain": ((0.01, 1), (0, 1))}],
+    ),
+    "a region of NaN": (
+        lambda x, y: np.sqrt(x),
+        {"rtol": 1e-3},
+        "not finite.*Shrink the domain",
+        lambda _: [{"domain": UNIT}],
+    ),
+    "noise at an edge": (
+        cancelling,
+        {"domain": ((1e-10, 1), (0, 1))},
+        "noisy",
+        lambda text: [{"atol": named("atol=", text)}],
+    ),
+    "nothing but noise at an edge": (
+        cancelling,
+        {"domain": ((1e-20, 1), (0, 1))},
+        "lost to rounding",
+        lambda _: [
+            {"domain": ((1e-3, 1), (0, 1))},
+            {"f": lambda x, y: np.expm1(x) / x},
+        ],
+    ),
+}
+
+
+@pytest.mark.parametrize("case", ADVICE)
+def test_a_refusal_names_the_cause_and_its_advice_works(case):
+    f, options, cause, advice = ADVICE[case]
+    options = {"f": f, "domain": SQUARE} | options
+    with pytest.raises((jc.ConvergenceError, ValueError), match=cause) as caught:
+        jc.piecewise(**options)
+    for changes in advice(str(caught.value)):
+        s, report = jc.piecewise(**options | changes, full_output=True)
+        exact = (options | changes)["f"]
+        exact = (lambda x, y: special.exprel(x)) if exact is cancelling else exact
+        assert report.converged and errors(s, exact)[0].max() <= 3 * report.error
+
+
+def test_cancellation_in_single_precision_is_named_as_noise(single):
+    def f(x, y):
+        x = np.asarray(x, np.float32)
+        return (1 - np.cos(x)) / x**2 + y
+
+    error, _ = failure(f, UNIT)
+    assert "noisy" in str(error) and "jax_enable_x64" in str(error)
+    assert error.report.patches < 10
+    s = jc.piecewise(f, UNIT, atol=(atol := named("atol=", str(error))))
+    exact = lambda x, y: np.sinc(x / 2 / np.pi) ** 2 / 2 + y
+    assert errors(s, exact)[0].max() <= 3 * atol

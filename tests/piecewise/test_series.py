@@ -15,7 +15,7 @@ from numpy.polynomial import chebyshev
 
 import jaxcheb2 as jc
 from tests.helpers import SKEW, UNIT, close, compilations, scatter
-from tests.piecewise.gallery import cone, kink, points
+from tests.piecewise.gallery import cone, errors, kink, points
 
 # No straight cut goes right through these.
 PINWHEEL = np.array(
@@ -232,6 +232,42 @@ def test_quotients():
     )
     with pytest.raises(jc.ConvergenceError, match=r"jc\.piecewise"):
         1 / (s - 9.5)
+
+
+@pytest.mark.slow
+def test_a_quotient_does_not_inherit_atol(dtype):
+    f = lambda x, y: 1e6 * (x + 1.01)
+    s, eps = jc.piecewise(f, atol=1e-3), np.finfo(dtype).eps
+    rtol = max(eps ** (2 / 3), 1024 * eps)  # The limit of the default tolerance.
+    for q, exact in [
+        (1 / s, lambda x, y: 1 / f(x, y)),
+        ((1e-12 * s) ** -1, lambda x, y: 1e12 / f(x, y)),
+    ]:
+        error, size = errors(q, exact)
+        assert error.max() <= 3 * rtol * size.max()
+    for divisor in s - 1e6, s - 1e4, (s / 1e6 - 1) ** 2:
+        with pytest.raises(jc.ConvergenceError, match="divisor is zero near"):
+            1 / divisor
+
+
+@pytest.mark.slow
+def test_a_quotient_stays_on_the_same_patches_if_it_can():
+    f = lambda x, y: 3 + np.sin(3 * x * y)
+    s = jc.piecewise(f, atol=1e-5)
+    for t in s + 1 / s, jax.jit(lambda s: s + 1 / s)(s):
+        assert errors(t, lambda x, y: f(x, y) + 1 / f(x, y))[0].max() <= 3e-5
+
+
+@pytest.mark.slow
+def test_a_quotient_on_new_patches_keeps_jumps_and_a_pointwise_tolerance():
+    f = lambda x, y: x - 0.499 + (y >= 0.3)
+    s = jc.piecewise(
+        lambda x, y: 1 + f(x, y), SKEW, rtol=1e-9, atol=1e-9, relative=True
+    )
+    q = 1 / (s - 1)
+    error, size = errors(q, lambda x, y: 1 / f(x, y), (0.5, 0.3), (0.5, 0.2999))
+    assert len(q.boxes) > len(s.boxes) and q.domain == SKEW
+    assert (error <= 3e-9 * size).all()
 
 
 @pytest.mark.parametrize(
