@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import Bool
 
-from . import edges, gaps, witnesses
-from .mesh import Mesh, Stuck, rows
+from . import cancellation, margins, witnesses
+from .mesh import Mesh, Stuck
 from .tolerance import ROUNDINGS
 
 # The search for a tip comes this near to the error at a cusp, as of √r.
@@ -21,7 +21,7 @@ def check_margins(mesh: Mesh, passing: Bool[np.ndarray, " p"]) -> None:
     for axis, side in np.argwhere(waiting.any(0)):
         i = np.flatnonzero(waiting[:, axis, side])
         rounding = ROUNDINGS * mesh.eps * a.size[i]
-        errors = gaps.margin_errors(mesh.sample, rows(a, i), axis, side, rounding)
+        errors = margins.margin_errors(mesh.sample, a, i, axis, side, rounding)
         missed = mesh.note(i, errors, np.full(len(i), axis))
         a.margins[i, axis, side], a.advice.at_edge[missed, axis, side] = False, True
 
@@ -71,16 +71,11 @@ def check_edges(mesh: Mesh) -> bool:
     # Of the samples that one patch has beside one edge, only the worst is confirmed.
     group = 8 * owner + scan.origin
     worst = order[np.unique(group[order], return_index=True)[1]]
-    i = owner[worst]
-    depth = edges.rounding_depth(
-        mesh.sample,
-        scan.where(worst),
-        a.box[i],
-        a.window[i],
-        a.coeffs[i],
-        rounding[worst],
+    point, offset = scan.point[worst], scan.offset[worst]
+    onset = cancellation.onset(
+        mesh.sample, a, owner[worst], point, offset, rounding[worst]
     )
-    depth = depth.min(1, where=excess[worst] > 1, initial=np.inf)
+    depth = scan.distance[worst] * onset.min(1, where=excess[worst] > 1, initial=np.inf)
     spoilt = (group[:, None] == group[worst]) & (scan.distance[:, None] <= depth)
     done = spoilt.any(1)
     done[worst] = True

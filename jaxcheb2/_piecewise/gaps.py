@@ -2,7 +2,7 @@
 
 The grid keeps well clear of such an edge, and extrapolates to it. Close by, a formula
 such as (exp(x) - 1) / x is nothing but rounding error. The margin that is left out is
-checked afterwards, down to where that error takes over.
+checked afterwards, in `margins`.
 """
 
 import contextlib
@@ -12,11 +12,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Inexact
-from numpy.polynomial.chebyshev import chebvander
 
-from .._inputs import default_float
 from .._sampling import Sampler
-from .grids import Grid, clipped, hair, nudged, rounded, spacing, to_unit
+from .grids import Grid, clipped, hair, nudged, rounded, spacing
 from .layout import Boxes
 
 # f at (x, y), with its outputs along one leading axis.
@@ -27,14 +25,10 @@ Edges = Bool[np.ndarray, "p 2 2"]
 _MARGINS = np.array([[0.0031, 0.0037], [0.0043, 0.0029]])
 # A jump may lie this many floats from the edge that stands for it.
 SLOP = 4
-# Where a margin is checked, as shares of it: at four close places on each rung.
-_RUNGS = 8.0 ** -np.array([0.3, 1, 2, 3, 4, 5, 6, 8, 11, 15])
-_CLUSTER = 1 + 0.0011 * np.arange(4)
-_LINES = np.linspace(0.02, 0.97, 6)
 _INWARD = np.array([1, -1])
 
 
-class _NotFiniteError(Exception):
+class NotFiniteError(Exception):
     """f has no value at the point `args`, nor next to it."""
 
 
@@ -44,7 +38,7 @@ def sampling(f: Callable[..., Any]) -> Iterator[None]:
     with np.errstate(all="ignore"):
         try:
             yield
-        except _NotFiniteError as gap:
+        except NotFiniteError as gap:
             error = ValueError(
                 f"f is not finite at {show_point(gap.args)}, nor next to it. Only an "
                 "edge, a line or a point can be stepped around. Shrink the domain to "
@@ -80,7 +74,7 @@ def fill(sample: Sample, grid: Grid, windows: Boxes, samples: np.ndarray) -> Non
         if len(i):
             samples[:, patches[i], j] = sample(to_x[i, j], to_y[i, j])
     for i, j in np.argwhere(~np.isfinite(samples[:, patches]).all(0))[:1]:
-        raise _NotFiniteError(x[i, j], y[i, j])
+        raise NotFiniteError(x[i, j], y[i, j])
 
 
 def require_isolated(
@@ -90,7 +84,7 @@ def require_isolated(
     x, y = (nudged(points[:, k, None], windows[:, k])[:, 0] for k in (0, 1))
     values = sample(np.stack([x, x]), np.stack([y, points[:, 1]]))
     for point in points[~np.isfinite(values).all(0).any(0)][:1]:
-        raise _NotFiniteError(*point)
+        raise NotFiniteError(*point)
 
 
 class Samples(NamedTuple):
@@ -139,52 +133,3 @@ def sample_patches(
         values[:, again] = fresh
     fill(sample, grid, windows, values)
     return Samples(grid, windows, margins, infinity, values)
-
-
-def _rungs(patches: Any, axis: int) -> Float[np.ndarray, "p 2 rungs"]:
-    """From each end of the window towards the edge, though never onto a jump there."""
-    box, window = patches.box[:, axis, :, None], patches.window[:, axis, :, None]
-    margin, least = abs(window - box), SLOP * hair(box, np.diff(box, axis=1))
-    steps = np.clip(margin * np.outer(_RUNGS, _CLUSTER).ravel(), least, margin)
-    return rounded(box + _INWARD[:, None] * steps)
-
-
-def margin_errors(
-    sample: Sample,
-    patches: Any,
-    axis: int,
-    side: int,
-    rounding: Float[np.ndarray, "p k"],
-) -> Float[np.ndarray, "p k"]:
-    """The largest errors in the patches' margins there, as far as f can be trusted."""
-    box, other = patches.box, 1 - axis
-    across, window = _rungs(patches, axis)[:, side], patches.window[:, other]
-    # Lines across the margin, and two that run into its corners.
-    inner = rounded(window[:, :1] + np.diff(window) * _LINES)[:, None].repeat(
-        across.shape[1], 1
-    )
-    along = np.concatenate([inner, _rungs(patches, other).mT], 2)
-    points = np.broadcast_arrays(across[..., None], along)[:: 1 - 2 * axis]
-    units = (to_unit(z.reshape(len(box), -1), box[:, k]) for k, z in enumerate(points))
-    u, v = (chebvander(z, patches.coeffs.shape[-1] - 1)[:, None] for z in units)
-    exact = np.moveaxis(sample(*points), 0, 1).reshape(*rounding.shape, -1)
-    errors = (u @ patches.coeffs * v).sum(3) - exact
-    errors = errors.reshape(*rounding.shape, len(_RUNGS), len(_CLUSTER), -1)
-    largest = lambda a: abs(a).max((-2, -1), where=np.isfinite(a), initial=0)
-    error, scatter = largest(errors), largest(np.diff(errors, 2, -2))
-    # The far tail of a layer is steep enough to scatter, but lost beside the next rung.
-    lost_beside = np.finfo(default_float()).eps * np.roll(error, -1, -1)
-    floor = 16 * np.maximum(rounding[..., None], lost_beside)
-    noisy = scatter > np.maximum(error / 32, floor)
-    trusted = ~np.logical_or.accumulate(noisy, -1)
-
-    # A whole cluster of NaN, well clear of the edge's own rounding, is a region.
-    distance = abs(across - box[:, axis, side, None])[:, :: len(_CLUSTER)]
-    clear = (
-        distance
-        > 256 * np.finfo(default_float()).eps * abs(box[:, axis]).max(1)[:, None]
-    )
-    lost = np.isnan(errors[..., : len(_LINES)]).all((-2, -1)) & trusted
-    for patch, rung in np.argwhere(lost.any(1) & clear)[:1]:
-        raise _NotFiniteError(*(z[patch, rung * len(_CLUSTER), 0] for z in points))
-    return (error * trusted).max(-1)

@@ -63,8 +63,8 @@ class Piecewise(eqx.Module):
 
     [`piecewise`][jaxcheb2.piecewise] makes one. It is an immutable pytree whose only
     leaf is `coeffs`. Its methods are those of [`Cheb2`][jaxcheb2.Cheb2], and arithmetic
-    takes numbers, and series on the same patches. A point on a cut belongs to the patch
-    with the larger coordinates.
+    takes numbers, and series on the same patches. A quotient gets smaller patches if it
+    needs them. A point on a cut belongs to the patch with the larger coordinates.
 
     Args:
         coeffs: `coeffs[..., patch, i, j]`, after any output axes.

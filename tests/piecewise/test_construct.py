@@ -198,9 +198,9 @@ def test_a_formula_that_is_only_rounding_near_an_edge_is_not_followed(dtype):
 @pytest.mark.parametrize("kind", ["NaN edge", "mended edge", "diagonal"])
 def test_the_default_tolerance_allows_for_cancellation(dtype, kind):
     def f(x, y):
+        x, y = np.asarray(x, dtype), np.asarray(y, dtype)
         if kind == "diagonal":
             return (x - y) / np.log(x / y)
-        x = np.asarray(x, dtype)
         at_zero = np.nan if kind == "NaN edge" else 1
         return np.where(x == 0, at_zero, (np.exp(x) - 1) / x) * np.cos(y)
 
@@ -336,6 +336,14 @@ def test_f_is_not_called_outside_the_domain_in_single_precision(single):
     s = jc.piecewise(jc.blackbox(f), ((0.1, 0.3), (1.1, 0.7)), rtol=1e-2)
     for t in s, s.resample(jc.blackbox(f)):
         assert abs(t(0.3, 0.9) - f(0.3, 0.9)) <= 3e-2 * f(0.1, 0.71)
+
+
+def test_a_margin_stays_inside_the_domain_in_single_precision(single):
+    def f(x, y):
+        assert (np.asarray(y) <= 0.3).all()
+        return np.sin(x) / x * np.where(y > 0.29999997, np.nan, y)
+
+    close(jc.piecewise(f, ((0, 1), (0.1, 0.3)))(0.0, 0.3), 0.3, 96)
 
 
 def test_an_f_that_underflows_everywhere_is_refused(single):
