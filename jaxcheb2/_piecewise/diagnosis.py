@@ -27,7 +27,7 @@ def _even_noise(mesh: Mesh, chosen: Indices) -> Float[np.ndarray, "c k"]:
     a, level = mesh.patches, np.zeros((len(chosen), len(mesh.scale)))
     suspect = a.advice.diffuse[chosen, a.advice.axis[chosen]]
     if len(i := chosen[suspect]):
-        slight = (a.measured[i] < 1e-3 * _variation(mesh, i)).any(1)
+        slight = np.asarray((a.measured[i] < 1e-3 * _variation(mesh, i)).any(1))
         level[suspect] = noise.throughout(mesh.sample, a.window[i], slight)
     return level
 

@@ -45,7 +45,7 @@ class EdgeScan(NamedTuple):
     @property
     def at_corner(self) -> Bool[np.ndarray, " e"]:
         """Whether each is near two edges."""
-        return self.offset.all(1)
+        return np.count_nonzero(self.offset, 1) == 2
 
     def as_witnesses(self, owner: Int[np.ndarray, " e"]) -> Witnesses:
         """Each asks for cuts parallel to its edge."""

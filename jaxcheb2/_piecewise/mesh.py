@@ -210,7 +210,7 @@ class Mesh:
         fits = (measured <= self.noise_allowed(owner)).all(1, keepdims=True)
         news &= fits | (errors > _UNSEEN * measured)
         if not news.any():
-            return news.any(1)
+            return np.zeros(len(owner), bool)
         around = new.point[..., None] + _AROUND * new.reach[..., None] * [-1, 1]
         around = np.clip(
             rounded(around), a.window[owner, :, :1], a.window[owner, :, 1:]

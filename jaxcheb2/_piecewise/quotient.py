@@ -75,7 +75,7 @@ def _require_no_zero(bottom: Coeffs, layout: Layout) -> None:
     centre, each = np.zeros((len(patch), 2)), np.arange(len(patch))
     for radius in 0.125 ** np.arange(_ZOOMS):
         u = np.clip(centre[..., None] + radius * np.linspace(-1, 1, _SIDE), -1, 1)
-        left, right = (chebvander(u[:, k], degree_of(coeffs)[k]) for k in (0, 1))
+        left, right = (chebvander(u[:, k], degree_of(bottom)[k]) for k in (0, 1))
         sizes = abs(left @ coeffs @ right.mT).reshape(len(patch), _SIDE**2)
         i, j = np.divmod(sizes.argmin(1), _SIDE)
         centre = np.stack([u[each, 0, i], u[each, 1, j]], 1)

@@ -37,6 +37,7 @@ def test_on_a_jump_the_series_takes_the_upper_side(dtype, step):
     close(s(np.arange(1.0, 10), 0.5), step(np.arange(1.5, 10)), 4)
 
 
+@pytest.mark.slow
 def test_a_jump_is_placed_at_the_number_that_was_typed(dtype, rng):
     for _ in range(6):
         digits, power = rng.integers(1, 1000), rng.integers(-8, 5)
@@ -217,6 +218,7 @@ def test_the_default_tolerance_allows_for_cancellation(dtype, kind):
     )
 
 
+@pytest.mark.slow
 def test_an_edge_with_a_noisier_formula_of_its_own(dtype):
     f = lambda a, x: special.betainc(np.asarray(a), 0.5, x)
     s = jc.piecewise(f, ((0.5, 5), (0, 1)))
