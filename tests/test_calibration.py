@@ -60,6 +60,14 @@ def test_the_advice_of_approximate_works(wrap, f, advice, follow):
     assert abs(follow(wrap(f))(x, y) - f(x, y)).max() < 1e-2 * abs(f(x, y)).max()
 
 
+@pytest.mark.slow
+def test_a_pole_is_not_called_noise(rng):
+    for place in 0.3, *rng.uniform(-0.9, 0.9, 6):
+        pole = lambda x, y, place=place: 1 / (np.asarray(x) - place) + y
+        with pytest.raises(jc.ConvergenceError, match="a pole, keep the domain clear"):
+            jc.approximate(pole, max_degree=256)
+
+
 @pytest.mark.parametrize(
     ("spike", "estimate", "verdict"),
     [(2e-4, 1e-4, "RIGHT"), (4e-4, 1e-4, "WRONG"), (2e-4, 1e-5, "WRONG")],

@@ -164,7 +164,9 @@ class _Inspector:
         # Values that were rounded to a few digits stand still, for the most part.
         stairs = ((np.diff(exact) == 0).mean(2) > 0.5).all(1)
         is_even = plateau.highest == plateau.sigma
-        return (scatter > plateau.highest / 6) | (stairs & is_even)
+        # A walk across a pole is rough too, but its values far exceed the grid's.
+        is_bounded = abs(left).max((1, 2)) <= 5 * plateau.peak
+        return (scatter > plateau.highest / 6) & is_bounded | (stairs & is_even)
 
     def confirms(self, doubtful: Flags, tol: Sizes) -> bool:
         """Whether those outputs are rough, and all of them hold off the grid."""

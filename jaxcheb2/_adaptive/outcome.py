@@ -62,6 +62,7 @@ def explain(outcome: Outcome | None, options: Options) -> str:
     return (
         f"The series did not converge within {limit}={value}{reached}. "
         f"If f is smooth, raise {limit}. If it has a kink, a jump or a singular edge, "
-        "use jc.piecewise, or loosen rtol. If it is noisy, or zero but for rounding, "
-        f"set atol above the noise. {best}."
+        "use jc.piecewise, or loosen rtol. If it has a pole, keep the domain clear of "
+        "it. If it is noisy, or zero but for rounding, set atol above the noise. "
+        f"{best}."
     )
