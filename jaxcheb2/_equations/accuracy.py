@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 from .._checks import namespace
 from .._kernels.interval import half_width
 from .._ladder import degree_of, resize
+from .aliasing import Aliasing, aliasing
 from .arrays import frozen, length, nonzero
 from .newton import Attempt
 from .problem import SIDES, Problem
@@ -27,6 +28,7 @@ class Estimate(NamedTuple):
     rounding: Float[Array, ""]
     size: Float[Array, ""]
     change: Float[Array, ""]  # From the coarser solution.
+    aliasing: Aliasing | None = None  # Once it is known, `truncation` includes it.
 
     @property
     def error(self) -> Float[Array, ""]:
@@ -72,6 +74,15 @@ def estimate(problem: Problem, coarse: Attempt, fine: Attempt) -> Estimate:
     truncation = xp.where(coarse.progress.settled, truncation, _ON_CHANGE * tail)
     rounding = _rounding(problem, fine, size) + fine.progress.slack
     return Estimate(truncation, rounding, size, change)
+
+
+def with_aliasing(problem: Problem, fine: Attempt, errors: Estimate) -> Estimate:
+    """The estimate, raised to the bound on the error from unresolved data."""
+    if errors.aliasing is not None:
+        return errors
+    found = aliasing(problem.still(), frozen(fine.coeffs))
+    truncation = namespace(errors, found).maximum(errors.truncation, found.errors.sum())
+    return errors._replace(truncation=truncation, aliasing=found)
 
 
 def jumps(problem: Problem, coeffs: Coeffs) -> dict[tuple[str, str], Float[Array, ""]]:

@@ -70,7 +70,8 @@ def is_two_point(edges: tuple[Edge, ...]) -> bool:
     return [edge.end for edge in edges] == [-1, 1]
 
 
-def _table(at: Matrix, values: Matrix) -> Any:
+def table_at(at: Matrix, values: Matrix) -> Any:
+    """The table of those points, from the values of the Chebyshev polynomials there."""
     degree = values.shape[1] - 1
     slope = resize(chebder(np.eye(degree + 1)), (degree, degree))
     first = values @ slope
@@ -80,7 +81,7 @@ def _table(at: Matrix, values: Matrix) -> Any:
 def _chebyshev_table(n: int) -> Any:
     """The angles are reduced exactly."""
     angles = np.outer(np.arange(n, -1, -1), np.arange(n + 1))
-    return _table(points(n), -points(n)[abs((angles + n) % (2 * n) - n)])
+    return table_at(points(n), -points(n)[abs((angles + n) % (2 * n) - n)])
 
 
 def _radau_table(degree: int, edges: tuple[Edge, ...]) -> Any:
@@ -91,7 +92,7 @@ def _radau_table(degree: int, edges: tuple[Edge, ...]) -> Any:
         at = at if edges[0].end < 0 else -at[::-1]
     else:  # Gauss's.
         at = roots_jacobi(degree + 1, 0, 0)[0]
-    return _table(at, chebvander(at, degree))
+    return table_at(at, chebvander(at, degree))
 
 
 def _lift(conditions: Matrix) -> Matrix:

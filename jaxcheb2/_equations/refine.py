@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from .._checks import namespace
 from .._ladder import degree_of, resize
-from .accuracy import Estimate, estimate, tails
+from .accuracy import Estimate, estimate, tails, with_aliasing
 from .arrays import frozen, nonzero
 from .inverses import choose
 from .newton import Attempt, attempt
@@ -69,9 +69,9 @@ def _measure(problem: Problem, result: Attempt) -> tuple[Attempt, Estimate]:
     n, m = degree = degree_of(result.coeffs)
     if max(degree) > _LOW:
         other = _again(problem, result, _coarser(degree))
-        return other, estimate(problem, other, result)
+        return other, with_aliasing(problem, result, estimate(problem, other, result))
     other = _again(problem, result, (max(2 * n, _TRUSTED), max(2 * m, _TRUSTED)))
-    errors = estimate(problem, result, other)
+    errors = with_aliasing(problem, other, estimate(problem, result, other))
     truncation = 1.5 * errors.change + errors.truncation  # With room between points.
     truncation = namespace(errors).where(other.progress.settled, truncation, math.inf)
     return other, errors._replace(truncation=truncation)
@@ -105,6 +105,11 @@ class _Level(NamedTuple):
         """The relative error."""
         return float(self.errors.error / nonzero(self.errors.size))
 
+    def checked(self, problem: Problem) -> "_Level":
+        """With the error from unresolved data. That takes a fine grid, so it is left
+        until a level is about to be returned."""
+        return self._replace(errors=with_aliasing(problem, self.fine, self.errors))
+
 
 def _next_rung(degree: int) -> int:
     """The next of 16, 24, 32, 48, 64 and so on."""
@@ -116,9 +121,12 @@ def _is_early(degree: Degree, limit: Degree) -> list[bool]:
     return [k < min(_TRUSTED, most) for k, most in zip(degree, limit, strict=True)]
 
 
-def _finer(problem: Problem, coeffs: Coeffs, limit: Degree) -> Degree | None:
-    """The next degree, higher on each axis that needs it, if that is allowed."""
-    degree, tail = degree_of(coeffs), tails(coeffs)
+def _finer(
+    problem: Problem, coeffs: Coeffs, limit: Degree, aliased: Any = (0, 0)
+) -> Degree | None:
+    """The next degree, higher on each axis that needs it, if that is allowed. `aliased`
+    has each axis's error from unresolved data."""
+    degree, tail = degree_of(coeffs), np.maximum(tails(coeffs), aliased)
     n, m = (
         k if not early and size < max(tail) / _MINOR else min(_next_rung(k), most)
         for k, most, size, early in zip(
@@ -131,7 +139,7 @@ def _finer(problem: Problem, coeffs: Coeffs, limit: Degree) -> Degree | None:
 def _is_enough(levels: list[_Level], eps: float, rtol: float | None) -> bool:
     """Whether the last level meets the tolerance, or more is not worth the cost."""
     now, fair = levels[-1], rtol or fair_tolerance(eps)
-    truncation, rounding, size, _ = now.errors
+    truncation, rounding, size, *_ = now.errors
     aim = rtol or max(_AIM, 16 * eps)
     if now.share <= aim:
         return True
@@ -148,6 +156,7 @@ def _judged(
     problem: Problem, level: _Level, limit: Degree, rtol: float | None
 ) -> Outcome:
     """The last level, with its verdict."""
+    level = level.checked(problem)
     pairs = zip(degree_of(level.fine.coeffs), limit, strict=True)
     is_capped = any(k == most for k, most in pairs)
     name = f"max_degree={limit}" if is_capped else "the limits of size and precision"
@@ -175,7 +184,9 @@ def adaptively(
         finer = _finer(problem, fine.coeffs, limit)
         if any_known(wrong + stalled):
             if levels and levels[-1].share <= fair:
-                break
+                levels[-1] = levels[-1].checked(problem)
+                if levels[-1].share <= fair:
+                    break
             is_confirmed = coarse is None and max(degree) >= _PATIENT
             if is_confirmed or not finer or not all(fine.finite):
                 return Outcome(fine, math.inf, wrong, stalled)
@@ -184,8 +195,14 @@ def adaptively(
         if coarse and not any(_is_early(degree, limit)):
             levels.append(_Level(coarse, fine, estimate(problem, coarse, fine)))
             jumps = max(degree) >= _AMPLE and any_known(corners(problem, fine, rtol))
-            if jumps or _is_enough(levels, problem.eps, rtol):
+            if jumps:
                 break
+            if not finer or _is_enough(levels, problem.eps, rtol):
+                levels[-1] = levels[-1].checked(problem)
+                if _is_enough(levels, problem.eps, rtol):
+                    break
+                found: Any = levels[-1].errors.aliasing
+                finer = _finer(problem, fine.coeffs, limit, found.errors)
         if not finer and not levels:  # Only this degree could be solved.
             return at_degree(problem, degree, guess, fair, True)
         degree, coarse = finer, fine

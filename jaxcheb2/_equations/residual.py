@@ -63,6 +63,7 @@ class Form:
     terms: tuple[Term, ...]
     is_linear: bool
     is_uniform: bool  # Whether it is linear, with the same slopes everywhere.
+    is_constant: bool  # Whether it is uniform, and x and y do not occur in it at all.
     is_mirrored: bool  # Whether slopes in the imaginary parts follow those in the real.
     has_known_slopes: bool  # Whether they depend on nothing that is being traced.
     map: Callable[..., Any]  # `jax.vmap`, or a loop that stands in for it.
@@ -139,6 +140,7 @@ def _with_slopes(closed: Any, index: int, labels: Labels, dtype: np.dtype) -> Re
         terms=terms,
         is_linear=is_linear,
         is_uniform=is_uniform,
+        is_constant=is_uniform and "place" not in labels,
         is_mirrored=is_mirrored,
         has_known_slopes="traced" not in slopes,
         map=mapper(whole.jaxpr),
@@ -170,7 +172,8 @@ def _in_batches(
     flat = lambda a, dtype: np.broadcast_to(np.asarray(a, dtype), shape).reshape(-1)
     columns = [flat(z, default_float()) for z in (x[:, None], y[None])]
     columns += [flat(entry, form.dtype) for entry in jet]
-    batch = lambda start: [in_rows(a[start:][:size], _BATCH)[0] for a in columns]
+    filled = lambda a: a if len(a) == _BATCH else in_rows(a, _BATCH)[0]
+    batch = lambda start: [filled(a[start:][:size]) for a in columns]
     with jax.debug_nans(False), jax.debug_infs(False):  # A line search may meet them.
         results = [run(*batch(start)) for start in range(0, len(columns[0]), size)]
     wide = np.result_type(form.dtype, float)
