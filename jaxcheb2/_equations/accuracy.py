@@ -81,7 +81,7 @@ def with_aliasing(problem: Problem, fine: Attempt, errors: Estimate) -> Estimate
     if errors.aliasing is not None:
         return errors
     found = aliasing(problem.still(), frozen(fine.coeffs))
-    truncation = namespace(errors, found).maximum(errors.truncation, found.errors.sum())
+    truncation = namespace(errors, found).maximum(errors.truncation, found.total)
     return errors._replace(truncation=truncation, aliasing=found)
 
 

@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from numpy.polynomial.chebyshev import chebvander
 
-from .._checks import in_trace, namespace
+from .._checks import in_trace, namespace, traced
 from .._kernels.interval import half_width
 from .._ladder import degree_of, glue
 from .axis import Table, table_at
@@ -35,27 +35,42 @@ from .system import (
     derivatives,
     grid_for,
     linearise,
+    values_of,
 )
 
 # The fewest check points on an axis. Their largest gap is then 0.35% of the side, so a
 # disc with a diameter of 0.5% holds one.
 CHECK_POINTS = 450
-# The high-pass filter rises from 0 to 1 between these multiples of the degree. It starts
-# above 1 because a smooth coefficient raises the degree of the residual a little, and
-# it rises gradually so that a jump affects only the points near it.
+# The high-pass filter rises from 0 to 1 between these multiples of the degree. It
+# starts above 1 because a smooth coefficient raises the degree of the residual a
+# little, and it rises gradually so that a jump affects only the points near it.
 _STOP_BAND, _PASS_BAND = 1.25, 1.75
-# The filter leaves only part of a jump. This empirical factor restores the error of
-# misplacing one by half the distance between collocation points.
-_SAFETY = 2
+# The filter leaves only part of a jump. This factor is empirical: 2 covers jumps and
+# kinks at random places, and 3 gives a third of the error from a source like x^-0.9.
+_SAFETY = 3
 # The relative residual at which GMRES stops, as only the size of the solution matters.
 _ROUGH = 1e-2
 
 
-class Aliasing(NamedTuple):
-    """The bound, and the right-hand side that gave it."""
+# By the index of a block and an axis: what is unresolved along that axis, at the
+# block's collocation points. Those known to be zero are left out.
+Defects = dict[tuple[int, int], Field]
 
-    errors: Float[Array, " 2"]  # From what is unresolved in x, and in y.
-    defects: list[Field]  # For each block, at its collocation points.
+
+class Aliasing(NamedTuple):
+    """The defects, and a bound on the error from each."""
+
+    defects: Defects
+    errors: dict[tuple[int, int], Float[Array, ""]]
+
+    @property
+    def total(self) -> Any:
+        """The bound on the error from all."""
+        return sum(self.errors.values())
+
+    def along(self, axis: int) -> Any:
+        """The part of it that a higher degree on that axis would lower."""
+        return sum(error for key, error in self.errors.items() if key[1] == axis)
 
 
 @functools.lru_cache(8)
@@ -79,7 +94,7 @@ def check_places(problem: Problem, grid: Grid) -> list[Place]:
 
 @glue("degree", "axis")
 def _high_terms(values: Field, degree: int, axis: int) -> Field:
-    """The size at each check point of the terms well beyond that degree on that axis."""
+    """At each check point, the size of the terms well beyond that axis's degree."""
     xp = namespace(values)
     if xp.iscomplexobj(values):
         parts = (_high_terms(a, degree, axis) for a in (values.real, values.imag))
@@ -110,15 +125,53 @@ def _cell_maxima(sizes: Field, rows: Any, columns: Any) -> Field:
 
 
 @glue()
-def _noise(part: Block, place: Place, coeffs: Coeffs, ends: Any) -> Field:
+def _noise(part: Block, place: Place, coeffs: Coeffs, data: Field, ends: Any) -> Field:
     """The rounding error of a residual, over eps: that of its terms, and what the
     rounding of x and y causes in terms that vary as fast as the degree allows."""
     jet = derivatives(place, coeffs, tuple(part.slopes))
-    terms = [a * b for a, b in zip(part.slopes.values(), jet, strict=True)]
+    terms = [data, *(a * b for a, b in zip(part.slopes.values(), jet, strict=True))]
     reach = abs(ends).max(1) / abs(half_width(ends))
     rate = sum(reach[axis] * n for axis, n in enumerate(degree_of(coeffs)))
     size: Any = sum(16 * abs(term) + rate * abs(term - term.mean()) for term in terms)
     return size + size.mean()  # The mean stands in where the terms pass through zero.
+
+
+def find_defects(
+    problem: Problem,
+    system: System,
+    grid: Grid,
+    coeffs: Coeffs,
+    samples: list[Field | None],
+    data: list[Field],
+) -> Defects:
+    """The unresolved part of each block's `samples`, which are at its check points.
+
+    Each collocation point gets the largest value near it, less the rounding error.
+    `data` has the sampled function at those points.
+    """
+    xp, found = namespace(system, samples), {}
+    blocks = system, samples, check_places(problem, grid), grid.places
+    for index, (part, sampled, checks, nodes) in enumerate(zip(*blocks, strict=True)):
+        if sampled is None:
+            continue
+        # A term such as sqrt(u) may have no value where u is zero to rounding.
+        finite = xp.where(xp.isfinite(sampled), sampled, 0)
+        noise = problem.eps * _noise(part, nodes, coeffs, data[index], problem.ends)
+        cells = list(map(_cells, checks, nodes))
+        for axis, degree in enumerate(degree_of(coeffs)):
+            if finite.shape[axis] > 1:
+                sizes = _cell_maxima(_high_terms(finite, degree, axis), *cells)
+                found[index, axis] = _SAFETY * xp.maximum(sizes - noise, 0)
+    return {key: a for key, a in found.items() if traced(a) or a.any()}
+
+
+def as_sources(defects: Defects, system: System) -> list[list[Field]]:
+    """A right-hand side for each defect, so that no two can cancel."""
+    zeros = [namespace(system).zeros_like(part.value) for part in system]
+    return [
+        [zero + defect if index == own else zero for index, zero in enumerate(zeros)]
+        for (own, _), defect in defects.items()
+    ]
 
 
 def _responses(
@@ -134,15 +187,12 @@ def _responses(
         (field,) = derivatives((grid.x.whole, grid.y.whole), change, ((0, 0),))
         return abs(field).max(), solved
 
-    dtype = system[0].value.dtype
-    stacked = [xp.stack(fields).astype(dtype) for fields in zip(*sources, strict=True)]
-    if xp is not np:  # A loop, so that GMRES compiles once.
-        sizes, solved = jax.lax.map(largest, stacked)
-        return sizes, solved.all()
-    sizes, solved = zip(
-        *map(largest, map(list, zip(*stacked, strict=True))), strict=True
-    )
-    return np.array(sizes), all(solved)
+    if xp is np:
+        sizes, solved = zip(*map(largest, sources), strict=True)
+        return np.array(sizes), all(solved)
+    stacked = [xp.stack(fields) for fields in zip(*sources, strict=True)]
+    sizes, solved = jax.lax.map(largest, stacked)  # So that GMRES compiles once.
+    return sizes, solved.all()
 
 
 def largest_responses(
@@ -157,41 +207,10 @@ def largest_responses(
     return _responses(system, grid, Method("dense", False, method.edges), sources)[0]
 
 
-def defects(
-    problem: Problem,
-    system: System,
-    grid: Grid,
-    coeffs: Coeffs,
-    samples: list[Field | None],
-) -> list[list[Field]]:
-    """For each axis, the unresolved part of each block's `samples` at the check points.
-
-    Each collocation point gets the largest value near it, less the rounding error.
-    """
-    xp, found = namespace(system, samples), [[], []]
-    blocks = system, samples, check_places(problem, grid), grid.places
-    for part, sampled, checks, nodes in zip(*blocks, strict=True):
-        zeros = xp.zeros_like(part.value.real)
-        if sampled is None:
-            found = [[*fields, zeros] for fields in found]
-            continue
-        # A nonlinear term such as sqrt(u) may have no value where u is zero to rounding.
-        finite = xp.where(xp.isfinite(sampled), sampled, 0)
-        noise = problem.eps * _noise(part, nodes, coeffs, problem.ends)
-        cells = list(map(_cells, checks, nodes))
-        for axis, degree in enumerate(degree_of(coeffs)):
-            if finite.shape[axis] == 1:
-                found[axis].append(zeros)
-                continue
-            sizes = _cell_maxima(_high_terms(finite, degree, axis), *cells)
-            found[axis].append(_SAFETY * xp.maximum(sizes - noise, 0))
-    return found
-
-
 def residuals_between(
     problem: Problem, grid: Grid, coeffs: Coeffs
 ) -> list[Field | None]:
-    """Each residual at its check points, or None if it is a polynomial like u."""
+    """Each residual at its check points, or None if it has no data to miss."""
     pairs = zip(problem.residuals, check_places(problem, grid), strict=True)
     return [
         None if r.form.is_constant else block(r, place, problem.ends, coeffs).value
@@ -201,14 +220,13 @@ def residuals_between(
 
 def aliasing(problem: Problem, coeffs: Coeffs) -> Aliasing:
     """The bound for a solution. Neither argument may have derivatives."""
-    none = Aliasing(np.zeros(2, coeffs.real.dtype), [])
     if all(residual.form.is_constant for residual in problem.residuals):
-        return none
+        return Aliasing({}, {})
     grid = grid_for(problem, degree_of(coeffs))
     system = linearise(problem, grid, coeffs)
     samples = residuals_between(problem, grid, coeffs)
-    in_x, in_y = defects(problem, system, grid, coeffs, samples)
-    if not in_trace(in_x, in_y) and not any(field.any() for field in in_x + in_y):
-        return none
-    errors = largest_responses(problem, system, grid, [in_x, in_y])
-    return Aliasing(errors, [a + b for a, b in zip(in_x, in_y, strict=True)])
+    defects = find_defects(problem, system, grid, coeffs, samples, values_of(system))
+    if not defects:
+        return Aliasing({}, {})
+    errors = largest_responses(problem, system, grid, as_sources(defects, system))
+    return Aliasing(defects, dict(zip(defects, errors, strict=True)))

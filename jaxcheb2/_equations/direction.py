@@ -8,18 +8,16 @@ from typing import Any
 
 from .._checks import namespace
 from .arrays import nonzero
-from .axis import is_two_point
 from .problem import Problem
 from .system import Block
 
 
 def is_ill_posed(problem: Problem, inside: Block) -> Any:
     """Whether, at every point, it is heat that flows backwards, transport from where it
-    leaves, or an elliptic equation with both conditions of an axis on one side."""
+    leaves, an elliptic equation with both conditions of an axis on one side, or heat or
+    a wave with both conditions in space on one side."""
     xp, edges = namespace(inside), [problem.edges(axis) for axis in (0, 1)]
-    one_sided = [
-        axis for axis in (1, 0) if edges[axis] and not is_two_point(edges[axis])
-    ]
+    one_sided = problem.one_sided()
     if not one_sided or not all(edges):
         return xp.asarray(False)
     time = min(one_sided, key=lambda axis: len(edges[axis]))
@@ -28,9 +26,17 @@ def is_ill_posed(problem: Problem, inside: Block) -> Any:
     if (1, 1) in inside.slopes and order == 1:
         return xp.asarray(False)
     lead, way = nonzero(xp.asarray(slope(0, order))), -edges[time][0].end
-    ratio = slope(across, 0) / lead
-    if order == 2:
-        growth = ratio - (slope(1, 1) / lead) ** 2 / 4
-    else:
-        growth = way * ratio * (edges[1 - time][0].end if across == 1 else 1)
-    return (xp.real(growth) > 100 * problem.eps * abs(ratio)).all()
+    ratio, side = slope(across, 0) / lead, edges[1 - time][0].end
+    exceeds = lambda growth: xp.real(growth) > 100 * problem.eps * abs(ratio)
+    is_sideways = across == 2 and len(one_sided) == 2
+    if order == 1:
+        if is_sideways:  # Frequency ω in time grows across as the exponential of √ω.
+            return (abs(slope(2, 0)) * abs(slope(0, 1)) > 0).all()
+        return exceeds(way * ratio * (side if across == 1 else 1)).all()
+    drift = slope(1, 1) / lead
+    is_wrong = exceeds(ratio - drift**2 / 4)
+    if is_sideways:
+        # The two wave speeds have the product `ratio` and the sum `drift`. Both waves
+        # must enter by the side that has the conditions.
+        is_wrong |= exceeds(-ratio) | exceeds(way * side * drift * abs(drift))
+    return is_wrong.all()

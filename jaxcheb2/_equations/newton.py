@@ -25,6 +25,7 @@ from .system import (
     response,
     values_of,
 )
+from .underflow import underflows
 
 MOST_STEPS = 50
 # Outside a trace, up to this degree, a linear solve is refined, for a digit or two.
@@ -54,6 +55,7 @@ class Attempt(NamedTuple):
 
     progress: Progress
     finite: list[Bool[Array, ""]]  # For each block, at the start.
+    underflows: Bool[Array, ""]
     is_ill_posed: Bool[Array, ""]
     amplification: Float[Array, ""]
     probed: Bool[Array, ""]
@@ -157,9 +159,8 @@ def _linear(problem: Problem, degree: tuple[int, int], method: Method) -> Attemp
         coeffs=coeffs, steps=1, iterations=used, solved=solved, settled=solved
     )
     gain = amplification(system, grid, inverse, method)
-    return Attempt(
-        progress, finite_blocks(system), is_ill_posed(problem, system[0]), *gain
-    )
+    flags = underflows(problem, system), is_ill_posed(problem, system[0])
+    return Attempt(progress, finite_blocks(system), *flags, *gain)
 
 
 def _goes_on(now: Progress) -> Bool[Array, ""]:
@@ -184,8 +185,8 @@ def _nonlinear(
     rounding = 8 * problem.eps * length(progress.coeffs) * (8 + gain)
     settled = progress.settled & ~(progress.slack > rounding)
     progress = progress._replace(coeffs=coeffs, settled=settled)
-    is_wrong_way = is_ill_posed(problem, system[0])
-    return Attempt(progress, finite_blocks(first), is_wrong_way, gain, probed)
+    flags = underflows(problem, system), is_ill_posed(problem, system[0])
+    return Attempt(progress, finite_blocks(first), *flags, gain, probed)
 
 
 def attempt(problem: Problem, degree: tuple[int, int], start: Coeffs | None) -> Attempt:

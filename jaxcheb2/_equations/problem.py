@@ -14,7 +14,7 @@ from .._inputs import default_float
 from .._kernels.interval import from_unit, half_width
 from .._kernels.transform import points
 from .arrays import frozen
-from .axis import Edge
+from .axis import Edge, is_two_point
 from .residual import Residual, is_complex, read, sample
 
 # Each side's axis, and its end of [-1, 1].
@@ -60,6 +60,11 @@ class Problem(eqx.Module):
     def edges(self, axis: int) -> tuple[Edge, ...]:
         """The stand-ins for that axis's conditions."""
         return tuple(c.edge for c in self.conditions if SIDES[c.side][0] == axis)
+
+    def one_sided(self) -> list[int]:
+        """The axes, y first, whose conditions are all at one end, as for time."""
+        edges = {axis: self.edges(axis) for axis in (1, 0)}
+        return [axis for axis, own in edges.items() if own and not is_two_point(own)]
 
 
 def _mean_slopes(residual: Residual, side: str, ends: Any) -> Any:

@@ -10,10 +10,12 @@ from jaxtyping import Array, Float
 from .._checks import namespace
 from .._ladder import degree_of, resize
 from .accuracy import Estimate, estimate, tails, with_aliasing
+from .aliasing import Aliasing
 from .arrays import frozen, nonzero
-from .inverses import choose
+from .inverses import MOST_DEGREE, choose
 from .newton import Attempt, attempt
 from .problem import Problem
+from .sensitivity import derivative_aliasing
 from .system import Coeffs
 from .verdict import (
     Fault,
@@ -22,6 +24,7 @@ from .verdict import (
     corners,
     fair_tolerance,
     mistakes,
+    rough_derivative,
     shortfall,
     stalls,
 )
@@ -90,6 +93,8 @@ def at_degree(
         if rtol is not None:
             message = shortfall(problem, other, result, errors, f"degree={degree}")
             failures.append(Fault(~(errors.error <= rtol * errors.size), message))
+            excess = derivative_aliasing(problem, result.coeffs)
+            failures.append(rough_derivative(excess > rtol, degree))
     return Outcome(result, error, mistakes(problem, result), failures + rough)
 
 
@@ -122,11 +127,12 @@ def _is_early(degree: Degree, limit: Degree) -> list[bool]:
 
 
 def _finer(
-    problem: Problem, coeffs: Coeffs, limit: Degree, aliased: Any = (0, 0)
+    problem: Problem, coeffs: Coeffs, limit: Degree, found: Aliasing | None = None
 ) -> Degree | None:
-    """The next degree, higher on each axis that needs it, if that is allowed. `aliased`
-    has each axis's error from unresolved data."""
-    degree, tail = degree_of(coeffs), np.maximum(tails(coeffs), aliased)
+    """The next degree, higher on each axis that needs it, if that is allowed."""
+    degree, tail = degree_of(coeffs), tails(coeffs)
+    if found is not None:
+        tail = [max(tail[axis], found.along(axis)) for axis in (0, 1)]
     n, m = (
         k if not early and size < max(tail) / _MINOR else min(_next_rung(k), most)
         for k, most, size, early in zip(
@@ -157,9 +163,10 @@ def _judged(
 ) -> Outcome:
     """The last level, with its verdict."""
     level = level.checked(problem)
-    pairs = zip(degree_of(level.fine.coeffs), limit, strict=True)
-    is_capped = any(k == most for k, most in pairs)
-    name = f"max_degree={limit}" if is_capped else "the limits of size and precision"
+    coeffs, found = level.fine.coeffs, level.errors.aliasing
+    is_capped = any(k == most for k, most in zip(degree_of(coeffs), limit, strict=True))
+    can_grow = _finer(problem, coeffs, (MOST_DEGREE, MOST_DEGREE), found)
+    name = f"max_degree={limit}" if is_capped and can_grow else None
     is_short = not level.share <= (rtol or fair_tolerance(problem.eps))
     short = [Fault(True, shortfall(problem, *level, name))] if is_short else []
     failures = corners(problem, level.fine, rtol) + short
@@ -201,8 +208,7 @@ def adaptively(
                 levels[-1] = levels[-1].checked(problem)
                 if _is_enough(levels, problem.eps, rtol):
                     break
-                found: Any = levels[-1].errors.aliasing
-                finer = _finer(problem, fine.coeffs, limit, found.errors)
+                finer = _finer(problem, fine.coeffs, limit, levels[-1].errors.aliasing)
         if not finer and not levels:  # Only this degree could be solved.
             return at_degree(problem, degree, guess, fair, True)
         degree, coarse = finer, fine

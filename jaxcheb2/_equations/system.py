@@ -74,8 +74,8 @@ def derivatives(place: Place, coeffs: Coeffs, terms: tuple[Term, ...]) -> list[F
 
 
 @glue("terms")
-def _scaled(fields: list[Field], ends: Any, terms: tuple[Term, ...]) -> list[Field]:
-    """By the chain rule's factor for each term."""
+def chain_rule(fields: list[Field], ends: Any, terms: tuple[Term, ...]) -> list[Field]:
+    """Each field times its term's factor for the map from [-1, 1]² to the domain."""
     width, height = half_width(ends.astype(float) if namespace(ends) is np else ends)
     pairs = zip(fields, terms, strict=True)
     return [field * (1 / (width**i * height**j)) for field, (i, j) in pairs]
@@ -92,10 +92,12 @@ def block(residual: Residual, place: Place, ends: Any, coeffs: Coeffs | None) ->
     if coeffs is None:
         jet: Any = [np.zeros((1, 1), residual.form.dtype)] * len(terms)
     else:
-        jet = _scaled(derivatives(place, coeffs, terms), ends, terms)
+        jet = chain_rule(derivatives(place, coeffs, terms), ends, terms)
     x, y = _in_domain(place[0].points, place[1].points, ends)
     value, *slopes = sample(residual, x, y, jet)
-    by_term = lambda fields: dict(zip(terms, _scaled(fields, ends, terms), strict=True))
+    by_term = lambda fields: dict(
+        zip(terms, chain_rule(fields, ends, terms), strict=True)
+    )
     if not residual.form.is_mirrored:
         return Block(value, by_term(slopes), {})
     pairs = list(zip(slopes[: len(terms)], slopes[len(terms) :], strict=True))

@@ -9,10 +9,12 @@ from .._kernels.interval import from_unit
 from .._kernels.transform import points
 from .._ladder import degree_of, resize
 from .accuracy import Estimate, jumps, tails, values
-from .arrays import frozen
+from .aliasing import Aliasing
+from .arrays import frozen, length
 from .inverses import MOST_DENSE
 from .newton import MOST_STEPS, Attempt
 from .problem import SIDES, SINGULAR, Problem
+from .system import grid_for
 
 # The relative error that passes by default, in double precision.
 _FAIR = 1e-8
@@ -21,6 +23,13 @@ _LOST, _MOST_GAIN = 1e-3, 1e11
 # A degree is far too low if the tails hold this share of the coefficients' sum. And a
 # problem that magnifies errors so many times may be singular, unseen at that degree.
 _UNRESOLVED, _SUSPECT = 0.2, 1e3
+# Collocation in time amplifies a wave that it does not resolve. That sets in when the
+# last two terms in time reach this multiple of the root mean square of all (empirical).
+_AMPLIFIED = 0.5
+# Unresolved data are named as the cause if their bound is this share of the estimate.
+_MAIN_CAUSE = 0.25
+# No rtol is advised that leaves less than one digit.
+_USEFUL = 0.1
 
 
 class Fault(NamedTuple):
@@ -44,22 +53,32 @@ def _more_digits(problem: Problem) -> str:
     return f" If it is only close to that, {USE_X64}." if problem.eps > 1e-10 else ""
 
 
+def _names(problem: Problem) -> list[str]:
+    return ["equation", *(f"{c.side} condition" for c in problem.conditions)]
+
+
 def mistakes(problem: Problem, result: Attempt) -> list[Fault]:
     """The faults that leave no series worth returning."""
-    names = "The equation", *(f"The {c.side} condition" for c in problem.conditions)
     remedy = (
         "Check its data, and that any series in it covers the domain."
         if problem.is_linear
         else "Check its data, or pass a guess= at which it is smooth."
     )
     fault = "or its slope in u, is not finite at some point"
-    pairs = zip(names, result.finite, strict=True)
-    faults = [Fault(~finite, f"{name}, {fault}. {remedy}") for name, finite in pairs]
+    pairs = zip(_names(problem), result.finite, strict=True)
+    faults = [Fault(~ok, f"The {name}, {fault}. {remedy}") for name, ok in pairs]
+    units = "Change the units, so that its coefficients are nearer to 1"
+    underflow = (
+        f"A coefficient of the equation or of a condition is too small for "
+        f"{np.finfo(problem.dtype).dtype}, and has become zero. {units}"
+        + (f", or {USE_X64}." if problem.eps > 1e-10 else ".")
+    )
     is_regular = result.amplification < min(_LOST / problem.eps, _MOST_GAIN)
     ill_posed = (
         "The problem is ill-posed, and so singular to any precision. Its conditions "
         "are on the wrong sides: heat needs its start, transport its value where it "
-        "enters, and an equation like Laplace's a condition on every side."
+        "enters, heat and waves a condition at each end in space, and an equation like "
+        "Laplace's a condition on every side."
     )
     singular = (
         f"{SINGULAR} That happens at a resonance, and where the conditions do not fix "
@@ -67,6 +86,7 @@ def mistakes(problem: Problem, result: Attempt) -> list[Fault]:
     )
     is_final = result.progress.settled | problem.is_linear
     return [
+        Fault(result.underflows, underflow),
         *faults,
         Fault(result.is_ill_posed & is_final, ill_posed),
         Fault(~is_regular & is_final, singular),
@@ -125,37 +145,83 @@ def coarseness(problem: Problem, result: Attempt) -> list[Fault]:
         f"degree={degree} is far too low: the coefficients of u do not fall. Raise it. "
         "If they never do, check that the conditions are on the right sides."
     )
-    return [
+    faults = [
         Fault((gain > _SUSPECT) & (gain * tail > size), suspect),
         Fault(tail > _UNRESOLVED * size, unresolved),
     ]
+    for axis in problem.one_sided():
+        if len(problem.edges(axis)) == 2:
+            last = length(coeffs[:, -2:] if axis else coeffs[-2:])
+            typical = length(coeffs) / (degree[axis] + 1) ** 0.5
+            amplified = (
+                f"degree={degree} is too low in {'xy'[axis]}: it does not resolve the "
+                "oscillation, which then grows falsely. Raise it, to more than π for "
+                "each period, or solve over shorter times, one after another."
+            )
+            faults.append(Fault(last > _AMPLIFIED * typical, amplified))
+    return faults
 
 
-def _worst_place(problem: Problem, coarse: Attempt, fine: Attempt) -> str:
+def rough_derivative(found: Any, degree: tuple[int, int]) -> Fault:
+    """The fault of a degree that resolves the data, but not their derivative."""
+    message = (
+        f"The derivative of the solution does not meet rtol at degree={degree}. The "
+        "derivative of the equation or of a condition, in what is being "
+        "differentiated, has detail that this degree does not resolve. Raise the "
+        "degree, or loosen rtol."
+    )
+    return Fault(found, message)
+
+
+def _largest_change(problem: Problem, coarse: Attempt, fine: Attempt, cure: str) -> str:
+    """Where two solutions differ most, and what to do about it."""
     degree = degree_of(fine.coeffs)
     change = abs(values(problem, fine.coeffs - resize(coarse.coeffs, degree)))
     index = np.unravel_index(change.argmax(), change.shape)
     unit = np.array([points(n)[i] for n, i in zip(degree, index, strict=True)])
     if abs(unit).min() < 0.98:
         x, y = from_unit(unit, np.asarray(problem.ends))
-        advice = "Look for a kink or a jump there, or allow a higher degree"
-        return f"near ({x:.3g}, {y:.3g}). {advice}"
+        advice = f"Look for a kink or a jump there, or {cure}"
+        return f"and is largest near ({x:.3g}, {y:.3g}). {advice}"
     x, y = from_unit(np.sign(unit), np.asarray(problem.ends))
     return (
-        f"in the corner ({x:g}, {y:g}), where the conditions may disagree with each "
-        "other or with the equation"
+        f"and is largest in the corner ({x:g}, {y:g}), where the conditions may "
+        "disagree with each other or with the equation"
+    )
+
+
+def _largest_defect(problem: Problem, found: Aliasing, fine: Attempt, cure: str) -> str:
+    """Which function is unresolved and where, and what to do about it."""
+    key = max(found.errors, key=lambda key: float(found.errors[key]))
+    defect, index = found.defects[key], key[0]
+    rows, columns = grid_for(problem, degree_of(fine.coeffs)).places[index]
+    # Weighted by the spacing of the points, and never by zero, which a side would be.
+    spacing = [(1.001 - table.points**2) ** 0.5 for table in (rows, columns)]
+    i, j = np.unravel_index((defect * np.outer(*spacing)).argmax(), defect.shape)
+    unit = np.array([rows.points[i], columns.points[j]])
+    x, y = from_unit(unit, np.asarray(problem.ends))
+    return (
+        f"because that degree does not resolve the {_names(problem)[index]} near "
+        f"({x:.3g}, {y:.3g}). Look for a jump, a kink or a narrow feature there, "
+        f"along {'xy'[key[1]]}. Smooth or widen it, or {cure}"
     )
 
 
 def shortfall(
-    problem: Problem, coarse: Attempt, fine: Attempt, errors: Estimate, limit: str
+    problem: Problem,
+    coarse: Attempt,
+    fine: Attempt,
+    errors: Estimate,
+    limit: str | None,
 ) -> str:
-    """The message for a solution that misses its tolerance, as `limit` stopped it."""
-    start = f"The solution did not converge within {limit}"
+    """The message for a solution that misses its tolerance. `limit` is the option that
+    stopped it, or None if a higher degree is impossible or of no use."""
+    start = "The solution did not converge within "
+    start += limit or "the limits of size and precision"
     problem, coarse, fine = problem.still(), frozen(coarse), frozen(fine)
     if traced(errors):
         return f"{start}. Raise it, or loosen rtol."
-    relative = errors.error / errors.size
+    relative, found = errors.error / errors.size, errors.aliasing
     start += (
         f": at degree {degree_of(fine.coeffs)} its error is about {errors.error:.1e}"
     )
@@ -163,5 +229,13 @@ def shortfall(
     if errors.truncation < errors.rounding:
         more = f", or {USE_X64}" if problem.eps > 1e-10 else ""
         return f"{start}, from rounding, which the problem magnifies. {remedy}{more}."
-    remedy = f" {remedy}." if relative < 0.1 else ""
-    return f"{start}, and is largest {_worst_place(problem, coarse, fine)}.{remedy}"
+    cure = "allow a higher degree"
+    if limit is None and problem.one_sided():
+        cure = "solve over shorter times, one after another, ending one at each jump"
+    elif limit is None:
+        cure = "solve on a smaller domain"
+    if found is not None and found.total > _MAIN_CAUSE * errors.truncation:
+        cause = _largest_defect(problem, found, fine, cure)
+    else:
+        cause = _largest_change(problem, coarse, fine, cure)
+    return f"{start}, {cause}." + (f" {remedy}." if 2 * relative < _USEFUL else "")
