@@ -1,8 +1,8 @@
 """Families for `solve`, on the unit square. Each has a solution in closed form, which
 also gives the values on the sides. No feature is narrower than 0.5% of a side.
 
-The first six have smooth data of moderate size, and should be solved. The others have
-jumps, or features that the degree may not resolve, and may be refused.
+The first five have smooth solutions that the degree resolves, and should be solved. The
+others have singularities, jumps or narrow features, and may be refused.
 """
 
 import re
@@ -186,8 +186,8 @@ def pulse_in_time(rng):
 FAMILIES = {
     family.__name__.replace("_", " "): family
     for family in (
-        *(waves, boundary_layer, corner, variable_medium, nonlinear, wave_equation),
+        *(waves, boundary_layer, variable_medium, nonlinear, wave_equation),
         *(narrow_source, source_on_a_strip, source_on_a_disc, rough_source),
-        *(inner_layer, thin_wall, pulse_in_time, narrow_start),
+        *(inner_layer, thin_wall, pulse_in_time, narrow_start, corner),
     )
 }

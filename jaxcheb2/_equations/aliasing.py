@@ -119,6 +119,19 @@ def _cells(checks: Table, nodes: Table) -> Int[np.ndarray, "nodes width"]:
     )
 
 
+def _weights(grid: Grid, place: Place) -> Any:
+    """1 - x² along each axis that has a condition at both ends.
+
+    The equation's residual is filtered with this weight, which adds 2 to its degree.
+    Otherwise a source like log x would count as if its peak filled the first cell.
+    """
+    x, y = (
+        1 - table.points**2 if axis.modes else np.ones_like(table.points)
+        for axis, table in zip((grid.x, grid.y), place, strict=True)
+    )
+    return x[:, None] * y[None]
+
+
 @glue()
 def _cell_maxima(sizes: Field, rows: Any, columns: Any) -> Field:
     return sizes[rows].max(1).T[columns].max(1).T
@@ -156,11 +169,17 @@ def find_defects(
             continue
         # A term such as sqrt(u) may have no value where u is zero to rounding.
         finite = xp.where(xp.isfinite(sampled), sampled, 0)
+        before, after = (
+            _weights(grid, at) if index == 0 else 1 for at in (checks, nodes)
+        )
+        finite = finite * before
         noise = problem.eps * _noise(part, nodes, coeffs, data[index], problem.ends)
         cells = list(map(_cells, checks, nodes))
         for axis, degree in enumerate(degree_of(coeffs)):
             if finite.shape[axis] > 1:
-                sizes = _cell_maxima(_high_terms(finite, degree, axis), *cells)
+                sizes = (
+                    _cell_maxima(_high_terms(finite, degree + 2, axis), *cells) / after
+                )
                 found[index, axis] = _SAFETY * xp.maximum(sizes - noise, 0)
     return {key: a for key, a in found.items() if traced(a) or a.any()}
 

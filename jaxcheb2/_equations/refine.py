@@ -46,6 +46,8 @@ _SLOW = 9
 _AIM, _NEAR = 1e-13, 64
 # An axis is left as it is while its tail is this many times less than the other's.
 _MINOR = 30
+# A wave can carry the rounding errors of its data to this many times eps (empirical).
+_NOISY = 8192
 
 
 class Outcome(NamedTuple):
@@ -158,11 +160,21 @@ def _is_enough(levels: list[_Level], eps: float, rtol: float | None) -> bool:
     return is_slow and (max(degrees[1]) >= _AMPLE or now.share <= _NEAR * aim)
 
 
+def _final(problem: Problem, levels: list[_Level], fair: float) -> _Level:
+    """The last level. But if the error was near rounding level, short of the tolerance,
+    and has grown since, that is rounding error too, and the earlier level is better."""
+    last, best = levels[-1].checked(problem), min(levels, key=lambda level: level.share)
+    is_floor = lambda share: fair < share < min(last.share / 2, _NOISY * problem.eps)
+    if is_floor(best.share) and is_floor((best := best.checked(problem)).share):
+        errors = best.errors._replace(truncation=0.0, rounding=best.errors.error)
+        return best._replace(errors=errors)
+    return last
+
+
 def _judged(
     problem: Problem, level: _Level, limit: Degree, rtol: float | None
 ) -> Outcome:
-    """The last level, with its verdict."""
-    level = level.checked(problem)
+    """The final level, with its verdict."""
     coeffs, found = level.fine.coeffs, level.errors.aliasing
     is_capped = any(k == most for k, most in zip(degree_of(coeffs), limit, strict=True))
     can_grow = _finer(problem, coeffs, (MOST_DEGREE, MOST_DEGREE), found)
@@ -212,4 +224,4 @@ def adaptively(
         if not finer and not levels:  # Only this degree could be solved.
             return at_degree(problem, degree, guess, fair, True)
         degree, coarse = finer, fine
-    return _judged(problem, levels[-1], limit, rtol)
+    return _judged(problem, _final(problem, levels, fair), limit, rtol)
