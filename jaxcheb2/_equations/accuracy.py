@@ -81,8 +81,10 @@ def with_aliasing(problem: Problem, fine: Attempt, errors: Estimate) -> Estimate
     if errors.aliasing is not None:
         return errors
     found = aliasing(problem.still(), frozen(fine.coeffs))
-    truncation = namespace(errors, found).maximum(errors.truncation, found.total)
-    return errors._replace(truncation=truncation, aliasing=found)
+    xp = namespace(errors, found)
+    truncation = xp.maximum(errors.truncation, found.total)
+    size = xp.where(errors.size == 0, found.total, errors.size)  # If all was missed.
+    return errors._replace(truncation=truncation, size=size, aliasing=found)
 
 
 def jumps(problem: Problem, coeffs: Coeffs) -> dict[tuple[str, str], Float[Array, ""]]:

@@ -62,6 +62,7 @@ class Aliasing(NamedTuple):
 
     defects: Defects
     errors: dict[tuple[int, int], Float[Array, ""]]
+    points: list[tuple[Any, Any]]  # Each block's collocation points, in [-1, 1].
 
     @property
     def total(self) -> Any:
@@ -240,12 +241,13 @@ def residuals_between(
 def aliasing(problem: Problem, coeffs: Coeffs) -> Aliasing:
     """The bound for a solution. Neither argument may have derivatives."""
     if all(residual.form.is_constant for residual in problem.residuals):
-        return Aliasing({}, {})
+        return Aliasing({}, {}, [])
     grid = grid_for(problem, degree_of(coeffs))
     system = linearise(problem, grid, coeffs)
     samples = residuals_between(problem, grid, coeffs)
     defects = find_defects(problem, system, grid, coeffs, samples, values_of(system))
     if not defects:
-        return Aliasing({}, {})
+        return Aliasing({}, {}, [])
     errors = largest_responses(problem, system, grid, as_sources(defects, system))
-    return Aliasing(defects, dict(zip(defects, errors, strict=True)))
+    points = [(x.points, y.points) for x, y in grid.places]
+    return Aliasing(defects, dict(zip(defects, errors, strict=True)), points)

@@ -47,7 +47,8 @@ class SolveReport(eqx.Module):
 
     Attributes:
         converged: Whether `solve` would have returned without `full_output`.
-        error: An estimate of the largest absolute error, from a second degree.
+        error: An estimate of the largest absolute error, from a second degree and
+            the residuals between the collocation points.
         degree: The degree (n, m) of the series.
         iterations: The iterations of GMRES at the last degree: 0 for a direct solve.
         steps: The steps of Newton's iteration there, or 1 for a linear problem.
@@ -222,8 +223,8 @@ def solve(
         full_output: Return (series, report), even if the series did not converge.
 
     Raises:
-        ValueError: If the problem is singular, ill-posed or not finite, or has the
-            wrong number of conditions.
+        ValueError: If the problem is singular, ill-posed or not finite, has the wrong
+            number of conditions, or has a coefficient that underflows.
         ConvergenceError: If an iteration stalls, the conditions make u jump in a
             corner, or the degree is not enough. Outside a trace it has the best
             `series` and its `report`.

@@ -14,7 +14,6 @@ from .arrays import frozen, length
 from .inverses import MOST_DENSE
 from .newton import MOST_STEPS, Attempt
 from .problem import SIDES, SINGULAR, Problem
-from .system import grid_for
 
 # The relative error that passes by default, in double precision.
 _FAIR = 1e-8
@@ -67,11 +66,10 @@ def mistakes(problem: Problem, result: Attempt) -> list[Fault]:
     fault = "or its slope in u, is not finite at some point"
     pairs = zip(_names(problem), result.finite, strict=True)
     faults = [Fault(~ok, f"The {name}, {fault}. {remedy}") for name, ok in pairs]
-    units = "Change the units, so that its coefficients are nearer to 1"
     underflow = (
-        f"A coefficient of the equation or of a condition is too small for "
-        f"{np.finfo(problem.dtype).dtype}, and has become zero. {units}"
-        + (f", or {USE_X64}." if problem.eps > 1e-10 else ".")
+        "A coefficient of the equation or of a condition is too small for float32, and "
+        "has become zero. Change the units, so that the coefficients are nearer to 1, "
+        f"or {USE_X64}."
     )
     is_regular = result.amplification < min(_LOST / problem.eps, _MOST_GAIN)
     ill_posed = (
@@ -181,7 +179,7 @@ def _largest_change(problem: Problem, coarse: Attempt, fine: Attempt, cure: str)
     unit = np.array([points(n)[i] for n, i in zip(degree, index, strict=True)])
     if abs(unit).min() < 0.98:
         x, y = from_unit(unit, np.asarray(problem.ends))
-        advice = f"Look for a kink or a jump there, or {cure}"
+        advice = f"Look for a kink or a jump there{cure}"
         return f"and is largest near ({x:.3g}, {y:.3g}). {advice}"
     x, y = from_unit(np.sign(unit), np.asarray(problem.ends))
     return (
@@ -190,20 +188,23 @@ def _largest_change(problem: Problem, coarse: Attempt, fine: Attempt, cure: str)
     )
 
 
-def _largest_defect(problem: Problem, found: Aliasing, fine: Attempt, cure: str) -> str:
+def _largest_defect(problem: Problem, found: Aliasing, cure: str) -> str:
     """Which function is unresolved and where, and what to do about it."""
-    key = max(found.errors, key=lambda key: float(found.errors[key]))
-    defect, index = found.defects[key], key[0]
-    rows, columns = grid_for(problem, degree_of(fine.coeffs)).places[index]
+    index, axis = max(found.errors, key=lambda key: float(found.errors[key]))
+    defect, (rows, columns) = found.defects[index, axis], found.points[index]
     # Weighted by the spacing of the points, and never by zero, which a side would be.
-    spacing = [(1.001 - table.points**2) ** 0.5 for table in (rows, columns)]
-    i, j = np.unravel_index((defect * np.outer(*spacing)).argmax(), defect.shape)
-    unit = np.array([rows.points[i], columns.points[j]])
-    x, y = from_unit(unit, np.asarray(problem.ends))
+    spacing = np.outer(1.001 - rows**2, 1.001 - columns**2) ** 0.5
+    i, j = np.unravel_index((defect * spacing).argmax(), defect.shape)
+    x, y = from_unit(np.array([rows[i], columns[j]]), np.asarray(problem.ends))
+    if axis in problem.one_sided():
+        cure += (
+            ", or solve over shorter times, one after another, with no jump within any "
+            "of them or at its end"
+        )
     return (
         f"because that degree does not resolve the {_names(problem)[index]} near "
         f"({x:.3g}, {y:.3g}). Look for a jump, a kink or a narrow feature there, "
-        f"along {'xy'[key[1]]}. Smooth or widen it, or {cure}"
+        f"along {'xy'[axis]}. Smooth or widen it{cure}"
     )
 
 
@@ -215,7 +216,7 @@ def shortfall(
     limit: str | None,
 ) -> str:
     """The message for a solution that misses its tolerance. `limit` is the option that
-    stopped it, or None if a higher degree is impossible or of no use."""
+    stopped it, or None if it was a limit of size or precision."""
     start = "The solution did not converge within "
     start += limit or "the limits of size and precision"
     problem, coarse, fine = problem.still(), frozen(coarse), frozen(fine)
@@ -229,13 +230,9 @@ def shortfall(
     if errors.truncation < errors.rounding:
         more = f", or {USE_X64}" if problem.eps > 1e-10 else ""
         return f"{start}, from rounding, which the problem magnifies. {remedy}{more}."
-    cure = "allow a higher degree"
-    if limit is None and problem.one_sided():
-        cure = "solve over shorter times, one after another, ending one at each jump"
-    elif limit is None:
-        cure = "solve on a smaller domain"
+    cure = ", or allow a higher degree" if limit else ""
     if found is not None and found.total > _MAIN_CAUSE * errors.truncation:
-        cause = _largest_defect(problem, found, fine, cure)
+        cause = _largest_defect(problem, found, cure)
     else:
         cause = _largest_change(problem, coarse, fine, cure)
     return f"{start}, {cause}." + (f" {remedy}." if 2 * relative < _USEFUL else "")

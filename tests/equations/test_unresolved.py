@@ -1,0 +1,259 @@
+"""Problems whose solutions at two degrees agree, or look converged, and are wrong."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.numpy import cos, exp, pi, sin, tanh
+
+import jaxcheb2 as jc
+from benchmarks.calibration import equations, results
+from benchmarks.calibration.trial import Verdict
+from tests.equations.gallery import along_x, along_y, laplacian, made
+from tests.helpers import UNIT, close
+
+poisson = lambda source: lambda x, y, u: u.xx + u.yy + source(x, y)
+held_at = lambda level: lambda x, y, u: u.value - level
+ODD = np.arange(1, 2000, 2) * np.pi
+
+
+def refusal(equation, domain=UNIT, **options):
+    """The message, and the place that it names."""
+    with pytest.raises(jc.ConvergenceError, match="does not resolve") as info:
+        jc.solve(equation, domain, **options)
+    message = str(info.value)
+    return message, np.array(re.findall(r"near \((\S+), (\S+)\)", message)[0], float)
+
+
+def spot(sigma):
+    squared = lambda x, y: ((x - 0.475) ** 2 + (y - 0.475) ** 2) / (2 * sigma**2)
+    return poisson(lambda x, y: 100 * exp(-squared(x, y)) / (2 * pi * sigma**2))
+
+
+@pytest.mark.parametrize("limit", [{"max_degree": 32}, {"degree": 16, "rtol": 1e-3}])
+def test_a_narrow_source_is_found_and_placed(limit, dtype):
+    message, place = refusal(spot(0.003), boundary=held_at(20), **limit)
+    assert "resolve the equation" in message
+    assert "allow a higher degree" in message
+    assert abs(place - 0.475).max() < 0.03  # Half the distance between points.
+
+
+@pytest.mark.slow
+def test_a_narrow_source_is_solved_at_a_higher_degree():
+    # The sine series of the solution, at the source's centre.
+    sigma, rtol, k = 0.003, 1e-4, np.arange(1, 1000) * np.pi
+    weights, squares = np.sin(0.475 * k) ** 2 * np.exp(-((k * sigma) ** 2) / 2), k**2
+    truth = 20 + 400 * weights @ (1 / np.add.outer(squares, squares)) @ weights
+    p = jc.solve(spot(sigma), UNIT, boundary=held_at(20), rtol=rtol)
+    assert abs(p(0.475, 0.475) - truth) < rtol * truth
+
+
+def test_the_estimate_at_a_fixed_degree_covers_a_missed_source():
+    options = {"boundary": held_at(20), "degree": 32, "full_output": True}
+    p, report = jc.solve(spot(0.003), UNIT, **options)
+    assert 80 < 101.6 - p(0.475, 0.475) < report.error
+
+
+def test_a_faint_disc_of_the_stated_width_is_found_anywhere(rng):
+    for x0, y0 in [*rng.uniform(0.01, 0.99, (3, 2)).tolist(), (0.5, 0.0025)]:
+        disc = lambda x, y, a=x0, b=y0: 1e-20 * (jnp.hypot(x - a, y - b) < 0.0025)
+        place = refusal(poisson(disc), max_degree=32)[1]
+        assert abs(place - (x0, y0)).max() < 0.05
+
+
+@pytest.mark.parametrize("part", [lambda u: u.value, lambda u: u.y])
+def test_a_narrow_feature_of_a_condition(part):
+    top = lambda x, y, u: part(u) - (abs(x - 0.475) < 0.0025)
+    message, place = refusal(laplacian, top=top, max_degree=32)
+    assert "resolve the top condition" in message
+    assert abs(place - (0.475, 1)).max() < 0.03
+
+
+def test_a_thin_wall_is_refused_and_a_wider_one_solved():
+    def wall(width):
+        k = lambda x: 5.5 + 4.5 * tanh((x - 0.475) / width)
+        return lambda x, y, u: k(x) * (u.xx + u.yy) + jax.grad(k)(x) * u.x
+
+    sides = {"boundary": along_y, "left": held_at(100), "right": held_at(0)}
+    message, place = refusal(wall(0.001), **sides, max_degree=48)
+    assert "along x. Smooth or widen it" in message
+    assert abs(place[0] - 0.475) < 0.03
+    # The temperature falls in proportion to this integral of 1 / k.
+    width, rtol, z = 0.1, 1e-6, np.array([0, 0.5, 1]) - 0.475
+    resistance = z - 0.45 * width * np.log1p(10 * np.exp(2 * z / width))
+    truth = 100 * (resistance[2] - resistance[1]) / (resistance[2] - resistance[0])
+    assert abs(jc.solve(wall(width), UNIT, **sides, rtol=rtol)(0.5, 0.5) - truth) < (
+        100 * rtol
+    )
+
+
+def test_a_short_pulse_is_refused_and_solved_in_stretches():
+    heater = lambda x, t, u: u.y - 1e-4 * u.xx - ((t > 1680) & (t < 1740))
+    sides = {"boundary": along_x, "top": None}
+    hour = (0, 1), (0, 3600)
+    message, place = refusal(heater, hour, **sides, bottom=held_at(20), max_degree=32)
+    assert re.search("along y.*shorter times", message)
+    assert abs(place[1] - 1710) < 0.03 * 3600
+    # The far end of a stretch is a collocation point, so the heater is set for each.
+    level = 20.0
+    for times, power in ((0, 1680), 0.0), ((1680, 1740), 1.0), ((1740, 3600), 0.0):
+        equation = lambda x, t, u, power=power: u.y - 1e-4 * u.xx - power
+        p = jc.solve(equation, ((0, 1), times), **sides, bottom=held_at(level))
+        level = float(p(0.5, times[1]))
+    close(level, 80, 1000)
+
+
+def test_a_strip_that_two_grids_misplace_alike():
+    strip = poisson(lambda x, y: (x > 0.885) & (x < 0.898))
+    a, b, x = 0.885, 0.898, 0.89
+    # The sine series in y. Its terms in x are sums of decaying exponentials.
+    images = lambda s, c: np.exp(-ODD * (s - c))
+    near = 2 - images(x, a) - images(b, x) - images(2 - x, b) + images(2 - x, a)
+    far = images(x, -b) - images(x, -a) + images(2 + x, b) - images(2 + x, a)
+    far += images(2 - x, -a) - images(2 - x, -b)
+    truth = (2 * np.sin(ODD / 2) / ODD**3 * (near + far)).sum()
+    assert round(truth, 7) == 0.0010966
+    for degree in 48, 64, 96, 128:
+        p, report = jc.solve(strip, UNIT, degree=degree, rtol=1e-4, full_output=True)
+        assert not report.converged
+        assert abs(p(x, 0.5) - truth) < report.error
+    assert abs(refusal(strip, rtol=1e-4, max_degree=128)[1][0] - x) < 0.02
+
+
+def ramp(power, height):
+    """A source like x^(power - 2), with its condition and its solution."""
+    solution = lambda x, y: cos(pi * y / 2) + height * jnp.maximum(x, 0) ** power
+    bend = lambda x: jnp.where(x > 0, power * (power - 1) * abs(x) ** (power - 2), 0)
+    equation = poisson(lambda x, y: pi**2 / 4 * cos(pi * y / 2) - height * bend(x))
+    return equation, lambda x, y, u: u.value - solution(x, y), solution
+
+
+def test_an_infinite_source_is_refused_at_a_loose_tolerance():
+    equation, side, _ = ramp(1.1, 1.0)
+    options = {"boundary": side, "rtol": 2e-2, "max_degree": 128}
+    message, place = refusal(equation, ((-1, 1), (-1, 1)), **options)
+    assert "Pass rtol" not in message
+    assert abs(place[0]) < 0.03
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("power", "height"), [(1.1, 0.05), (2.0, 0.3)])
+def test_the_advised_tolerance_is_met(power, height):
+    equation, side, solution = ramp(power, height)
+    options = {"boundary": side, "max_degree": 64}
+    message = refusal(equation, ((-1, 1), (-1, 1)), **options)[0]
+    rtol = float(re.findall(r"Pass rtol=(\S+)", message)[0])
+    p, x = jc.solve(equation, **options, rtol=rtol), np.linspace(-1, 1, 101)
+    assert abs(p(x, 0 * x) - solution(x, 0.0)).max() < rtol * solution(1.0, 0.0)
+
+
+def test_a_source_that_is_infinite_on_a_side_is_solved():
+    case = made(laplacian, lambda x, y: x**1.5 + y, UNIT)
+    side = lambda x, y, u: u.value - x**1.5 - y
+    p = jc.solve(case.equation, UNIT, boundary=side, rtol=1e-4, max_degree=64)
+    assert case.error(p)[0] < 2 * 1e-4
+
+
+def test_a_wave_that_the_degree_would_amplify():
+    def string(degree):
+        start = lambda x, t, u: (u.value - sin(x), u.y)
+        wave, domain = lambda x, t, u: u.yy - u.xx, ((0, np.pi), (0, 125))
+        return jc.solve(wave, domain, bottom=start, top=None, degree=degree)
+
+    for degree in 16, 32, 48, 64:
+        with pytest.raises(jc.ConvergenceError, match="too low"):
+            string(degree)
+    times = np.linspace(0, 125, 101)
+    close(string((24, 128))(np.pi / 2 + 0 * times, times), np.cos(times), 1000)
+
+
+both_ways = lambda *slopes: lambda x, y, u: (u.value, *(s(x, y, u) for s in slopes))
+ONE_SIDED = {"left": both_ways(along_x), "right": None, "top": None}
+
+
+@pytest.mark.parametrize(
+    ("equation", "start"),
+    [
+        (lambda x, t, u: u.y - u.xx - 1, both_ways()),
+        (lambda x, t, u: u.yy - u.xx - 1, both_ways(along_y)),
+        (lambda x, t, u: u.yy - 3 * u.xy + 2 * u.xx - 1, both_ways(along_y)),
+    ],
+)
+def test_both_conditions_in_space_on_one_side(equation, start):
+    with pytest.raises(ValueError, match=r"ill-posed.*each end in space"):
+        jc.solve(equation, UNIT, bottom=start, **ONE_SIDED, degree=12, full_output=True)
+
+
+def test_they_are_right_where_both_waves_enter():
+    equation = lambda x, t, u: (
+        u.yy + 3 * u.xy + 2 * u.xx - 2 * x * x - 12 * x * t - 4 * t * t
+    )
+    p = jc.solve(equation, UNIT, bottom=both_ways(along_y), **ONE_SIDED, degree=12)
+    close(p(0.7, 0.9), (0.7 * 0.9) ** 2, 1000)
+
+
+def electron(**options):
+    """The ground state in a box of 1 nm, in SI units, and its value after 10 fs."""
+    hbar, mass, width, time = 1.054571817e-34, 9.1093837e-31, 1e-9, 1e-14
+    p = jc.solve(
+        lambda x, t, u: 1j * hbar * u.y + hbar**2 / (2 * mass) * u.xx,
+        ((0, width), (0, time)),
+        bottom=lambda x, t, u: u.value - sin(pi * x / width),
+        top=None,
+        **options,
+    )
+    phase = hbar / (2 * mass) * (np.pi / width) ** 2 * time
+    return p(width / 2, time), np.exp(-1j * phase)
+
+
+def test_a_coefficient_that_underflows_names_float64():
+    with jax.enable_x64(False), pytest.raises(ValueError, match="jax_enable_x64"):
+        electron()
+    close(*electron(degree=24), 100)
+
+
+def test_a_coefficient_that_is_zero_does_not(single):
+    start = lambda x, t, u: u.value - x * (1 - x)
+    p = jc.solve(
+        lambda x, t, u: u.y - 0.0 * u.xx, UNIT, bottom=start, top=None, degree=8
+    )
+    close(p(0.5, 1), 0.25, 20)
+
+
+def rippled(a, degree):
+    equation = poisson(lambda x, y: a * cos(40 * x))
+    side = lambda x, y, u: u.value - x * y
+    return jc.solve(equation, boundary=side, degree=degree, rtol=1e-10)(0.3, 0.2)
+
+
+@pytest.mark.slow
+def test_a_derivative_that_the_degree_does_not_resolve():
+    close(rippled(0.0, 8), 0.06, 20)
+    with pytest.raises(jc.ConvergenceError, match=r"derivative .* degree=\(8, 8\)"):
+        jax.grad(rippled)(0.0, 8)
+    # A particular solution, less the cosine series of its top and bottom.
+    k = ODD[:100] / 2
+    terms = 2 * np.sin(k) * np.cos(40) / (k * (k * k - 1600))
+    rest = (terms * np.cos(0.3 * k) * np.cosh(0.2 * k) / np.cosh(k)).sum()
+    truth = (np.cos(12) - np.cos(40)) / 1600 - rest
+    assert abs(jax.jit(jax.grad(rippled), static_argnums=1)(0.0, 64) - truth) < 1e-10
+
+
+@pytest.mark.slow
+def test_each_member_of_a_batch_is_checked_inside_jit(single):
+    def report(height):
+        bump = lambda x, y: height * (abs(x - 0.475) < 0.0025)
+        equation = poisson(lambda x, y: bump(x, y) + sin(pi * x) * sin(pi * y))
+        return jc.solve(equation, UNIT, degree=32, rtol=1e-4, full_output=True)[1]
+
+    found = jax.jit(jax.vmap(report))(jnp.array([0.0, 1]))
+    assert found.converged.tolist() == [True, False]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["source on a disc", "rough source", "pulse in time"])
+def test_random_families(name):
+    found = results(equations.FAMILIES[name], range(2))
+    assert Verdict.WRONG not in [result.verdict for result in found]
