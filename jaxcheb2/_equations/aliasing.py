@@ -196,7 +196,7 @@ def as_sources(defects: Defects, system: System) -> list[list[Field]]:
 
 def _responses(
     system: System, grid: Grid, method: Method, sources: list[list[Field]]
-) -> tuple[Float[Array, " sources"], Any]:
+) -> tuple[Any, Any]:
     """The largest |u| for each right-hand side, and whether all could be found."""
     xp, inverse = namespace(system, sources), invert(system, grid, method)
 

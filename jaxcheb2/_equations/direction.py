@@ -31,7 +31,7 @@ def is_ill_posed(problem: Problem, inside: Block) -> Any:
     is_sideways = across == 2 and len(one_sided) == 2
     if order == 1:
         if is_sideways:  # Frequency ω in time grows across as the exponential of √ω.
-            return (abs(slope(2, 0)) * abs(slope(0, 1)) > 0).all()
+            return xp.all((slope(2, 0) != 0) & (slope(0, 1) != 0))
         return exceeds(way * ratio * (side if across == 1 else 1)).all()
     drift = slope(1, 1) / lead
     is_wrong = exceeds(ratio - drift**2 / 4)

@@ -153,7 +153,7 @@ def coarseness(problem: Problem, result: Attempt) -> list[Fault]:
             typical = length(coeffs) / (degree[axis] + 1) ** 0.5
             amplified = (
                 f"degree={degree} is too low in {'xy'[axis]}: it does not resolve the "
-                "oscillation, which then grows falsely. Raise it, to more than π for "
+                "oscillation, which then grows falsely. Raise it, to at least 4 for "
                 "each period, or solve over shorter times, one after another."
             )
             faults.append(Fault(last > _AMPLIFIED * typical, amplified))

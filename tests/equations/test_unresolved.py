@@ -16,7 +16,7 @@ from tests.helpers import UNIT, close
 
 poisson = lambda source: lambda x, y, u: u.xx + u.yy + source(x, y)
 held_at = lambda level: lambda x, y, u: u.value - level
-ODD = np.arange(1, 2000, 2) * np.pi
+ODD = np.arange(1, 200, 2) * np.pi
 
 
 def refusal(equation, domain=UNIT, **options):
@@ -107,14 +107,10 @@ def test_a_short_pulse_is_refused_and_solved_in_stretches():
 
 def test_a_strip_that_two_grids_misplace_alike():
     strip = poisson(lambda x, y: (x > 0.885) & (x < 0.898))
-    a, b, x = 0.885, 0.898, 0.89
-    # The sine series in y. Its terms in x are sums of decaying exponentials.
-    images = lambda s, c: np.exp(-ODD * (s - c))
-    near = 2 - images(x, a) - images(b, x) - images(2 - x, b) + images(2 - x, a)
-    far = images(x, -b) - images(x, -a) + images(2 + x, b) - images(2 + x, a)
-    far += images(2 - x, -a) - images(2 - x, -b)
-    truth = (2 * np.sin(ODD / 2) / ODD**3 * (near + far)).sum()
-    assert round(truth, 7) == 0.0010966
+    # The sine series in y, each of whose terms solves an ordinary equation in x.
+    a, b, x, k = 0.885, 0.898, 0.89, ODD
+    ends = np.sinh(k - k * x) * np.cosh(k * a) + np.sinh(k * x) * np.cosh(k - k * b)
+    truth = (4 * np.sin(k / 2) / k**3 * (1 - ends / np.sinh(k))).sum()
     for degree in 48, 64, 96, 128:
         p, report = jc.solve(strip, UNIT, degree=degree, rtol=1e-4, full_output=True)
         assert not report.converged
@@ -166,6 +162,8 @@ def test_a_wave_that_the_degree_would_amplify():
         with pytest.raises(jc.ConvergenceError, match="too low"):
             string(degree)
     times = np.linspace(0, 125, 101)
+    advised = string((16, 4 * 20))  # There are 20 periods.
+    assert abs(advised(np.pi / 2 + 0 * times, times) - np.cos(times)).max() < 1e-3
     close(string((24, 128))(np.pi / 2 + 0 * times, times), np.cos(times), 1000)
 
 
@@ -234,7 +232,7 @@ def test_a_derivative_that_the_degree_does_not_resolve():
     with pytest.raises(jc.ConvergenceError, match=r"derivative .* degree=\(8, 8\)"):
         jax.grad(rippled)(0.0, 8)
     # A particular solution, less the cosine series of its top and bottom.
-    k = ODD[:100] / 2
+    k = ODD / 2
     terms = 2 * np.sin(k) * np.cos(40) / (k * (k * k - 1600))
     rest = (terms * np.cos(0.3 * k) * np.cosh(0.2 * k) / np.cosh(k)).sum()
     truth = (np.cos(12) - np.cos(40)) / 1600 - rest
