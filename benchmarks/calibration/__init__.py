@@ -22,8 +22,8 @@ CAPABILITIES = {
     "`fit`": (fits.FAMILIES, "terms"),
     "`solve`": (equations.FAMILIES, "terms"),
 }
-# Runs of each capability, shared among its families.
-RUNS = 200
+# The fewest runs of each capability, shared among its families, and of each family.
+RUNS, RUNS_OF_A_FAMILY = 200, 25
 # Develop against other seeds, so that the table is of cases that nothing was tuned on.
 FIRST_SEED = 10**6
 
@@ -37,7 +37,7 @@ def results(family, seeds):
 
 def _rows():
     for capability, (families, unit) in CAPABILITIES.items():
-        runs = -(-RUNS // len(families))
+        runs = max(-(-RUNS // len(families)), RUNS_OF_A_FAMILY)
         for name, family in families.items():
             found = list(results(family, range(FIRST_SEED, FIRST_SEED + runs)))
             counts = [sum(r.verdict is verdict for r in found) for verdict in Verdict]
