@@ -123,6 +123,17 @@ def smooth_table(rng):
     return _table(rng, _surface(rng), rng.choice([0, 1e-4]))
 
 
+def few_rows(rng):
+    """Three to eight, evenly spaced or crowded to one end, of a curve that is often
+    odd or even about the middle."""
+    rows, rate = rng.integers(3, 9), log_uniform(rng, 1, 4)
+    x = np.linspace(0, 1, rows) ** rng.choice([1, 1, 3])
+    curve, x0 = rng.choice([np.tanh, np.cos, exp]), rng.choice([0.5, rng.random()])
+    f = lambda x, y: curve(rate * (x - x0)) * exp(y)
+    y = np.linspace(0, 1, rng.integers(5, 12))
+    return _trial(rng, f, x, y, f(x[:, None], y[None]).round(4), jc.fit_grid)
+
+
 def robust_with_ties(rng):
     hill, (x, y), height = _surface(rng), _scatter(rng), log_uniform(rng, 1, 10)
     f = lambda x, y: height * hill(x, y)
@@ -157,7 +168,7 @@ FAMILIES = {
     for family in (
         *(scattered, clustered, replicated, smoothed, waves),
         *(fine_waves, small_design, nearly_exact),
-        *(noisy_table, exact_table, kinked_table, smooth_table),
+        *(noisy_table, exact_table, kinked_table, smooth_table, few_rows),
         *(robust_with_ties, robust_with_counts, single_outliers, clumped_outliers),
     )
 }

@@ -58,7 +58,7 @@ def read_smoothing(smoothing: Smoothing, dtype: np.dtype) -> tuple[Any, bool]:
     return value, traced(value) or bool(value > 0)
 
 
-def _vetted(solution: Solution, data: Data) -> Array:
+def _vetted(solution: Solution, data: Data, chose_smoothing: bool) -> Array:
     """The series, if the points determine it, with a warning if it is unsound."""
     if not traced(solution.determined) and not solution.determined:
         require_resolved(data, count_distinct)
@@ -77,10 +77,13 @@ def _vetted(solution: Solution, data: Data) -> Array:
         "magnified in its coefficients, and in its values away from the points. Lower "
         "the degree, shrink the domain, or pass smoothing.",
     )
+    remedy = 'pass smoothing="auto"'
+    if chose_smoothing:
+        remedy = "fit the means of replicates that share an error"
     warn_if(
         solution.determined & ~singular & solution.magnified,
         "Noise in the data is magnified: the fit matches the points, but is far off "
-        'between them. Lower the degree, add points, or pass smoothing="auto".',
+        f"between them. Lower the degree, add points, or {remedy}.",
     )
     return coeffs
 
@@ -139,7 +142,9 @@ class Fixed(NamedTuple):
     def fit(self, data: Data, domain: Rectangle | Domain | None) -> tuple[Fit, Domain]:
         """The fit, with all its checks."""
         solution, domain, ends = self.audited(data, domain)
-        solution = solution._replace(coeffs=_vetted(solution, data))
+        solution = solution._replace(
+            coeffs=_vetted(solution, data, self.smoothing is None)
+        )
         figures = lambda: self._figures(solution, data.samples, ends)
         return Fit(solution.coeffs, figures), domain
 

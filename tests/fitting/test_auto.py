@@ -121,6 +121,25 @@ def test_a_polynomial_needs_levels_to_spare():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("noise", [1e-4, 1e-2])
+@pytest.mark.parametrize(
+    ("curve", "rows"),
+    [
+        (lambda x: np.tanh(4 * x - 2), [0, 0.5, 1]),
+        (lambda x: np.sin(np.pi * x), [0, 1 / 3, 2 / 3, 1]),
+        (lambda x: x / (x + 0.05), [0, 0.01, 0.1, 1]),
+    ],
+    ids=["odd", "even", "crowded"],
+)
+def test_the_bands_hold_between_few_rows(rng, curve, rows, noise):
+    f = lambda x, y: curve(x) * np.exp(y)
+    x, y = np.array(rows), np.linspace(0, 1, 8)
+    z = f(x[:, None], y) + noise * rng.normal(size=(len(x), 8))
+    p, report = jc.fit_grid(x, y, z, "auto", full_output=True)
+    assert coverage(p, report, f) > 0.8 and errors(p, f).max() < np.ptp(z)
+
+
+@pytest.mark.slow
 def test_a_fine_wave_is_not_taken_for_noise(single):
     f = lambda x, y: np.sin(25 * x) * np.sin(25 * y)
     assert rms(table(f, 64, 64)[0], f) < 100 * np.finfo(np.float32).eps

@@ -133,6 +133,13 @@ def test_ties_do_not_make_outliers_of_the_rest(degree, draw):
     assert (robust(x, y, np.where(BAD, -9999, z), degree)[1].outliers == BAD).all()
 
 
+def test_codes_on_both_sides_of_a_constant():
+    x, y, _ = noisy(gentle)
+    with pytest.warns(RuntimeWarning, match="differ from a constant"):
+        report = robust(x, y, 9999 * BAD * np.sign(x - 0.5))[1]
+    assert (report.outliers == BAD).all()
+
+
 def test_exact_values_in_steps_have_small_outliers():
     x, y = np.indices((20, 25)).reshape(2, -1)
     z = x + y + 2.0 * (np.arange(500) % 41 == 7)

@@ -25,21 +25,21 @@ _NEEDED = 5
 _MOST_IMBALANCE = 1e7  # Beyond it, the damping would outweigh typical points.
 # A series is cut where the rest is this share of the least error that noise leaves.
 _NEGLIGIBLE = 0.03
-_DOUBTFUL_POINTS, _DOUBTFUL_LEVELS = 8, 16  # Empirical.
+_DOUBTFUL_POINTS, _DOUBTFUL_LEVELS, _INTERPOLATING = 8, 16, 1 / 64  # Empirical.
 # The steps of the search in an attempt that starts where the last one ended.
 _STEPS_IN_AN_ATTEMPT = 4
 
 
 def _trimmed(posterior: Posterior, points: Points) -> Coeffs:
-    """Waves have no last degree."""
+    """The series, with each cosine's expansion cut where the rest is negligible."""
     coeffs = posterior.coeffs
     across, along = map(Levels.interpolation, points.levels, coeffs.shape[1:])
     coeffs = np.array([product(product(across, a), along.T) for a in coeffs])
-    if not any(posterior.basis.waves):
-        return coeffs
     budget = _NEGLIGIBLE * np.sqrt(posterior.variance / points.count)
     tails = (np.cumsum(abs(coeffs).sum((0, axis))[::-1]) for axis in (2, 1))
-    n, m = (max((tail > budget).sum(), 2) for tail in tails)
+    # An axis of polynomials keeps all its terms, as the error bars need them.
+    axes = zip(tails, posterior.basis.waves, strict=True)
+    n, m = (max((tail > budget).sum(), 2) if wave else None for tail, wave in axes)
     return coeffs[:, :n, :m]
 
 
@@ -48,13 +48,17 @@ def _widening(posterior: Posterior, points: Points) -> float:
 
     It is larger the fewer the points. Where the fit interpolates along an axis, the
     error between the levels rests on the prior alone, and it is the levels that count.
-    The power spares noisy tables, and is empirical.
     """
     axes = zip(points.levels, np.max(posterior.terms, 1), strict=True)
-    levels = min(a.number if a.number <= degree + 1 else np.inf for a, degree in axes)
+    # The prior already allows for what few levels cannot show.
+    counts = [a.number for a, n in axes if a.number <= n + 1 and not a.are_few]
+    levels = min(counts, default=np.inf)
     at_points = posterior.variance * posterior.freedom / points.count
-    between = max(1 - at_points / posterior.uncertainty**2, 0)  # A share of variance.
-    return 1 + _DOUBTFUL_POINTS / points.count + between**64 * _DOUBTFUL_LEVELS / levels
+    # It interpolates if next to none of its variance is at the points.
+    interpolates = np.exp(-at_points / posterior.uncertainty**2 / _INTERPOLATING)
+    return (
+        1 + _DOUBTFUL_POINTS / points.count + interpolates * _DOUBTFUL_LEVELS / levels
+    )
 
 
 def _as_fit(posterior: Posterior, points: Points, like: np.dtype) -> Fit:
@@ -121,7 +125,7 @@ class Auto:
         """A rough fit with no checks, as a step on the way to another."""
         points, last, limit = Points(samples, ends), self._last, self._limit
         # A few steps cannot leave a prior that saw no surface, or no noise.
-        if last is None or last.theta[0] < -3 or last.posterior.variance < 1e-7:
+        if last is None or last.signal < -3 or last.posterior.variance < 1e-7:
             self._last = best_search(points, limit)
         else:
             search = Search(Sums(points), last.waves, [last.theta], limit, afresh=False)

@@ -50,11 +50,13 @@ class Search:
         count, extent = sums.points.count, sums.points.extent
         # Points on a part of the domain need terms as fine as if they were all over it.
         terms = lambda n: int(np.clip(n / extent.prod(), _FEW_TERMS, limit))
-        # Scattered data support fewer terms than points. A table may need more, to
-        # pass smoothly between its rows.
-        self._most = self._limit = terms(0.6 * count)
+        # Scattered data support fewer terms than points. A table may later get more,
+        # to pass smoothly between its rows.
+        self._most = self._most_later = terms(0.6 * count)
         if any(levels.number < np.inf for levels in sums.points.levels):
-            self._limit = min(terms(3 * count), max(self._most, _INTERPOLATING_TERMS))
+            self._most_later = min(
+                terms(3 * count), max(self._most, _INTERPOLATING_TERMS)
+            )
         few = min(terms(_FEW_TERMS), self._most)
         usual = _STARTS + np.log([1, *extent])
         starts = [(np.r_[s, prior.USUAL[3:]], few) for s in usual] * afresh
@@ -62,12 +64,20 @@ class Search:
         tried = [(theta, *self._try(theta, most)) for theta, most in starts]
         self.theta, self.posterior, self.score = min(tried, key=lambda t: t[2])
 
+    @property
+    def _prior(self) -> Prior:
+        return Prior(self.theta, self.posterior.basis, self.sums.points.levels)
+
+    @property
+    def signal(self) -> float:
+        """The log of the prior's largest variance, over that of the noise."""
+        return self.theta[0]
+
     def _try(self, theta: Parameters, most: int) -> tuple[Posterior, float]:
         sums = self.sums
-        least = np.log(4 * _LEAST_SHARE / sums.points.count)
-        belief = Prior.on(self.waves, theta, least)
-        highest = [levels.highest_frequency for levels in sums.points.levels]
-        terms = belief.likely_terms(least, most, highest)
+        least = np.log(_FAINT * _LEAST_SHARE / sums.points.count)
+        belief = Prior.on(self.waves, theta, least, sums.points.levels)
+        terms = belief.likely_terms(least, most)
         # The base's terms stay, to be undone. So do those of a curve's equation.
         curve = sums.points.curve_degree
         if sums.base.size > len(sums.base) or curve:
@@ -84,7 +94,7 @@ class Search:
 
     def _step(self) -> bool:
         """Improve the parameters. Returns whether it is worth going on."""
-        slopes = Prior(self.theta, self.posterior.basis).slopes(self.posterior.terms)
+        slopes = self._prior.slopes(self.posterior.terms)
         gradient, hessian = self.posterior.scoring(slopes)
         _, slope, curvature = prior.oddness(self.theta, self.sums.points.count)
         gradient, hessian = gradient + slope, hessian + curvature
@@ -116,8 +126,8 @@ class Search:
                 break
             elif improved:
                 continue
-            elif self._most < self._limit and self.needs_more_than(self._most):
-                self._most = min(2 * self._most, self._limit)
+            elif self._most < self._most_later and self.needs_more_than(self._most):
+                self._most = min(2 * self._most, self._most_later)
             else:
                 break
             self.posterior, self.score = self._try(self.theta, self._most)
@@ -126,9 +136,9 @@ class Search:
     def needs_more_than(self, count: int) -> bool:
         """Whether it has that many terms, and the data decide most of even the last."""
         terms, points = self.posterior.terms, self.sums.points
-        least = Prior(self.theta, self.posterior.basis).log_variance(terms).min()
+        least = self._prior.log_variance(terms).min()
         is_full = len(terms[0]) > 0.95 * count
-        return is_full and least > np.log(4 / points.count * points.extent.prod())
+        return is_full and least > np.log(_FAINT / points.count * points.extent.prod())
 
 
 def _better(*searches: Search) -> Search:
@@ -150,12 +160,13 @@ def best_search(points: Points, limit: int) -> Search:
     """The best of those on polynomials and on cosines."""
     sums = Sums(points)
     best = first = _on_polynomials(sums, limit)
-    is_too_dear = first.sums is not sums and points.count > _MOST_PRECISE_POINTS
+    is_very_precise = first.posterior.squares < CANCELLATION * sums.squares
+    is_too_dear = is_very_precise and points.count > _MOST_PRECISE_POINTS
     if first.posterior.uncertainty < _ACCURATE or is_too_dear:
         return first
     x, y = (not levels.are_few for levels in points.levels)
     choices = [(x, y)]
-    if first.theta[0] > _PRECISE:
+    if first.signal > _PRECISE:
         # Cosines hold a straight line poorly, so the smoother axis keeps polynomials.
         n, m = np.max(first.posterior.terms, 1).tolist()
         choices.insert(0, (x and n > m, y and n <= m))

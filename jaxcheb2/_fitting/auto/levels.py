@@ -14,6 +14,8 @@ from numpy.polynomial.chebyshev import chebvander
 MOST_LEVELS = 64
 # Up to this many, a polynomial joins the levels, as a cubic spline would.
 _FEW = 4
+# But not if they are so uneven that its Lebesgue constant is above this.
+_MOST_LEBESGUE = 3
 
 
 class Levels(NamedTuple):
@@ -34,8 +36,13 @@ class Levels(NamedTuple):
 
     @property
     def are_few(self) -> bool:
-        """Whether they are too few to show how quickly the terms fall."""
-        return self.number <= _FEW
+        """Whether a polynomial of low degree is the best way to join them."""
+        if self.number > _FEW:
+            return False
+        between = np.linspace(self.values[0], self.values[-1], 20)
+        at = lambda u: chebvander(u, len(self.values) - 1).T
+        weights = np.linalg.lstsq(at(self.values), at(between))[0]
+        return abs(weights).sum(0).max() <= _MOST_LEBESGUE
 
     @property
     def highest_frequency(self) -> float:
@@ -43,7 +50,8 @@ class Levels(NamedTuple):
         error bars, and a smooth passage from one level to the next."""
         if self.are_few:
             return self.number + 1
-        return 8 * self.number / np.ptp(self.values)  # 2.5 times the Nyquist frequency.
+        # This is 2.5 times the Nyquist frequency of the closest levels.
+        return 8 / np.diff(self.values).min() if self.number < np.inf else np.inf
 
     def interpolation(self, size: int) -> Float[np.ndarray, "size size"]:
         """The matrix that takes a series to the lowest one that agrees with it at the

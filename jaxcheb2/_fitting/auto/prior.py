@@ -14,6 +14,7 @@ from jaxtyping import Float
 
 from ..least_squares import Terms
 from .bases import Basis, Waves
+from .levels import Levels
 
 # The parameters are a, log α, log β, log p, g, log q and log d.
 Parameters = Float[np.ndarray, " 7"]
@@ -25,6 +26,8 @@ SPREAD = np.array([30, 2.5, 2.5, 0.4, 3, 0.4, 0.12])
 STRIDE = np.array([8, 1, 1, 0.4, 3, 0.4, 0.3])
 
 _MOST_DEGREE = 255
+# A term that a table cannot show may be 0.3 times the one that is two degrees lower.
+_UNSEEN_DROP = 2.5
 # Cosines reach beyond the edges by this many radians of the highest frequency, for each
 # unit by which the log variance falls up to it, and by at least the second number.
 _MARGIN_RATE, _LEAST_MARGIN = 1 / 3, 6
@@ -47,8 +50,14 @@ def flat_up_to(degree: np.ndarray) -> Parameters:
     return np.r_[3, -np.log(degree + 1), 1.2, USUAL[4:]]
 
 
+def _named(theta: Parameters) -> tuple[float, ...]:
+    """a, g, α, β, p, q and d."""
+    a, log_alpha, log_beta, log_p, g, log_q, log_d = theta
+    return a, g, *np.exp([log_alpha, log_beta, log_p, log_q, log_d])
+
+
 def _log_density(theta: Parameters, s: np.ndarray, t: np.ndarray) -> np.ndarray:
-    (a, g), (alpha, beta, p, q, d) = theta[[0, 4]], np.exp(theta[[1, 2, 3, 5, 6]])
+    a, g, alpha, beta, p, q, d = _named(theta)
     total = (alpha * s) ** (q * d) + (beta * t) ** (q / d)
     return a - 2 * total ** (p / q) - g * (s * t > 0)
 
@@ -58,48 +67,65 @@ class Prior(NamedTuple):
 
     theta: Parameters
     basis: Basis
+    levels: list[Levels]
 
     @staticmethod
-    def on(waves: Waves, theta: Parameters, least: float) -> "Prior":
+    def on(
+        waves: Waves, theta: Parameters, least: float, levels: list[Levels]
+    ) -> "Prior":
         """With cosines wide enough for the terms whose log variance is `least`."""
-        fall, powers = max(theta[0] - least, 2), np.exp(theta[3] + [1, -1] * theta[[6]])
-        highest = (fall / 2) ** (1 / powers) / np.exp(theta[1:3])
+        a, _, alpha, beta, p, _, d = _named(theta)
+        fall = max(a - least, 2)
+        highest = (fall / 2) ** (1 / np.array([p * d, p / d])) / [alpha, beta]
         radians = max(_MARGIN_RATE * fall, _LEAST_MARGIN)
         margins = radians / np.clip(highest, 0.5, _MOST_DEGREE / 2)
         x, y = (1 + m if wave else None for m, wave in zip(margins, waves, strict=True))
-        return Prior(theta, Basis((x, y)))
+        return Prior(theta, Basis((x, y)), levels)
+
+    def _fallback(self, k: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
+        """For each degree, one whose log variance less a drop is a bound from below.
+
+        Symmetric data make the last term that n levels show exactly zero, which would
+        pass for a steep fall. So terms n and n + 1 are tied to those two degrees lower.
+        """
+        n = self.levels[axis].number
+        is_tied = (k >= n) & (k <= n + 1) & (not self.basis.waves[axis])
+        return np.where(is_tied, np.maximum(k - 2, 1), k), _UNSEEN_DROP * is_tied
 
     def log_variance(self, terms: Terms) -> Float[np.ndarray, " c"]:
         """That of each term."""
         (i, j), (ds, dt) = terms, self.basis.spacing
         total = _log_density(self.theta, ds * i, dt * j)
+        if any(
+            levels.number <= k.max()
+            for levels, k in zip(self.levels, terms, strict=True)
+        ):
+            (m, first), (n, second) = self._fallback(i, 0), self._fallback(j, 1)
+            tied = _log_density(self.theta, ds * m, dt * n) - first - second
+            total = np.maximum(total, tied)
         # A cosine stands for a band of frequencies. A constant's is half as wide.
         for wave, k, width in zip(self.basis.waves, terms, (ds, dt), strict=True):
-            total = total + wave * np.log(width / (1 + (k == 0)))
+            if wave:
+                total = total + np.log(width / (1 + (k == 0)))
         return total
 
     def slopes(self, terms: Terms) -> Float[np.ndarray, "c 7"]:
         """Its derivatives in the parameters."""
-        where = self.basis.spacing[:, None] * np.array(terms)
-        here = _log_density(self.theta, *where)
-        moved = [
-            _log_density(self.theta + h, *where) for h in 1e-6 * np.eye(len(USUAL))
-        ]
-        return (moved - here).T / 1e-6
+        steps = 1e-6 * np.eye(len(USUAL))
+        moved = [self._replace(theta=self.theta + h).log_variance(terms) for h in steps]
+        return (moved - self.log_variance(terms)).T / 1e-6
 
-    def likely_terms(self, least: float, most: int, highest: list[float]) -> Terms:
-        """Up to `most` whose log variance is at least `least`, sorted by degree.
-
-        Their frequency along each axis is at most the `highest`.
-        """
+    def likely_terms(self, least: float, most: int) -> Terms:
+        """Up to `most` whose log variance is at least `least`, sorted by degree."""
         degree, floor = np.arange(_MOST_DEGREE + 1), least + min(self.theta[4], 0) - 1
         axes = (degree, 0 * degree), (0 * degree, degree)
-        sizes = [(self.log_variance(axis) >= floor).sum() for axis in axes]
-        n, m = (
-            np.minimum(sizes, np.divide(highest, self.basis.spacing) + 1)
-            .clip(2)
-            .astype(int)
-        )
+        last = [
+            degree.max(where=self.log_variance(a) >= floor, initial=1) for a in axes
+        ]
+        highest = [
+            levels.highest_frequency for levels in self.levels
+        ] / self.basis.spacing
+        n, m = np.minimum(last, highest).clip(1).astype(int) + 1
         i, j = np.indices((n, m)).reshape(2, -1)
         size = np.where(np.maximum(i, j) <= 1, np.inf, self.log_variance((i, j)))
         if len(size) > most:
