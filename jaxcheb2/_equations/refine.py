@@ -33,10 +33,15 @@ Degree = tuple[int, int]
 Guess = Callable[[Degree], Coeffs | None]
 
 LEAST = 4
-# The first degree. Below the second nothing is believed, as the data may have been
-# missed. Below the third a stall may come from the grid. From the fourth a solution
-# that converges slowly is accepted, and one that jumps is given up.
-_FIRST, _TRUSTED, _PATIENT, _AMPLE = 16, 32, 48, 128
+# The degree to begin with.
+_FIRST = 16
+# No solution is accepted below this degree, as its grid may have missed the data.
+_TRUSTED = 32
+# Below this degree an iteration may stall only because the grid is coarse.
+_PATIENT = 48
+# From this degree a solution that converges slowly is accepted, and one that jumps in a
+# corner is given up.
+_AMPLE = 128
 # Up to this degree the error is measured against a higher one, which sees more data.
 _LOW = 24
 # Convergence is slow if the error falls by less than this power of the degree. At 1e-8,
@@ -152,6 +157,7 @@ def _is_enough(levels: list[_Level], eps: float, rtol: float | None) -> bool:
     if now.share <= aim:
         return True
     if truncation <= rounding:
+        # Go on only if the rounding error leaves room within the tolerance.
         return bool(now.share <= fair or rounding > fair * size / 2)
     if len(levels) < 2 or now.share > fair:
         return False

@@ -224,7 +224,8 @@ def shortfall(
         return f"{start}. Raise it, or loosen rtol."
     relative, found = errors.error / errors.size, errors.aliasing
     start += (
-        f": at degree {degree_of(fine.coeffs)} its error is about {errors.error:.1e}"
+        f": at degree {degree_of(fine.coeffs)} its error is about {errors.error:.1e} "
+        f"({relative:.1e} of the largest |u|)"
     )
     remedy = f"Pass rtol={2 * relative:.0e} to accept that"
     if errors.truncation < errors.rounding:

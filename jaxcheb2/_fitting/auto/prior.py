@@ -82,27 +82,24 @@ class Prior(NamedTuple):
         x, y = (1 + m if wave else None for m, wave in zip(margins, waves, strict=True))
         return Prior(theta, Basis((x, y)), levels)
 
-    def _fallback(self, k: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
-        """For each degree, one whose log variance less a drop is a bound from below.
+    def _tied(self, s: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
+        """For each frequency a lower one, and the most that the log variance may drop.
 
-        Symmetric data make the last term that n levels show exactly zero, which would
-        pass for a steep fall. So terms n and n + 1 are tied to those two degrees lower.
+        Symmetric data make the last mode that n levels show exactly zero, which would
+        pass for a steep fall. So modes n and n + 1 are tied to those two lower.
         """
-        n = self.levels[axis].number
-        is_tied = (k >= n) & (k <= n + 1) & (not self.basis.waves[axis])
-        return np.where(is_tied, np.maximum(k - 2, 1), k), _UNSEEN_DROP * is_tied
+        levels = self.levels[axis]
+        unit = np.pi / np.ptp(levels.values) if self.basis.waves[axis] else 1
+        is_tied = abs(s / unit - (levels.number + 0.5)) < 1
+        return np.where(is_tied, np.maximum(s - 2 * unit, 1), s), _UNSEEN_DROP * is_tied
 
     def log_variance(self, terms: Terms) -> Float[np.ndarray, " c"]:
         """That of each term."""
         (i, j), (ds, dt) = terms, self.basis.spacing
         total = _log_density(self.theta, ds * i, dt * j)
-        if any(
-            levels.number <= k.max()
-            for levels, k in zip(self.levels, terms, strict=True)
-        ):
-            (m, first), (n, second) = self._fallback(i, 0), self._fallback(j, 1)
-            tied = _log_density(self.theta, ds * m, dt * n) - first - second
-            total = np.maximum(total, tied)
+        if any(levels.number < np.inf for levels in self.levels):
+            (s, first), (t, second) = self._tied(ds * i, 0), self._tied(dt * j, 1)
+            total = np.maximum(total, _log_density(self.theta, s, t) - first - second)
         # A cosine stands for a band of frequencies. A constant's is half as wide.
         for wave, k, width in zip(self.basis.waves, terms, (ds, dt), strict=True):
             if wave:
