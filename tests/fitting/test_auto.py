@@ -112,6 +112,13 @@ def test_an_exact_table_rivals_a_cubic_spline(dtype, f, shape):
     assert np.mean(abs(p(x, y) - f(x, y)) < 1.96 * report.stderr(x, y)) > 0.8
 
 
+@pytest.mark.slow
+def test_a_linear_axis_does_not_make_the_other_seem_smooth():
+    f = lambda x, y: np.tanh(10 * x - 5) * (1 + y)
+    p, report, _ = table(f, 9, 30)
+    assert coverage(p, report, f) > 0.7
+
+
 def test_a_polynomial_needs_levels_to_spare():
     f = lambda x, y: x * x * y - y * y
     (p, sure, _), (q, unsure, _) = table(f, 5, 5), table(f, 4, 3)

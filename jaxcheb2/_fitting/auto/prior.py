@@ -21,7 +21,7 @@ Parameters = Float[np.ndarray, " 7"]
 
 # Weak beliefs about them, which matter only if there are few data.
 USUAL = np.array([8, -0.7, -0.7, 0.5, 0, 0.7, 0])
-SPREAD = np.array([30, 2.5, 2.5, 0.4, 3, 0.4, 0.12])
+SPREAD = np.array([30, 2.5, 2.5, 0.4, 3, 0.4, 0.17])
 # The longest step that the search takes in each.
 STRIDE = np.array([8, 1, 1, 0.4, 3, 0.4, 0.3])
 
@@ -40,9 +40,14 @@ def oddness(theta: Parameters, count: int) -> tuple[float, np.ndarray, np.ndarra
     """
     off, price = (theta - USUAL) / SPREAD, min(count / 16, 1) ** 2
     undetectable = np.log(0.01 / count)  # No surface is cheaper than one this faint.
-    value = float(off @ off + price * max(theta[0], undetectable))
-    slope = 2 * off / SPREAD + np.eye(len(theta))[0] * price * (theta[0] > undetectable)
-    return value, slope, np.diag(2 / SPREAD**2)
+    # That in d is Cauchy's, the rest normal: an axis along which the data are exactly
+    # linear must not make the other one seem smooth.
+    terms, weights = off**2, np.ones(len(theta))
+    terms[-1], weights[-1] = 2 * np.log1p(terms[-1]), 2 / (1 + terms[-1])
+    value = float(terms.sum() + price * max(theta[0], undetectable))
+    slope = 2 * weights * off / SPREAD
+    slope[0] += price * (theta[0] > undetectable)
+    return value, slope, np.diag(2 * weights / SPREAD**2)
 
 
 def flat_up_to(degree: np.ndarray) -> Parameters:
