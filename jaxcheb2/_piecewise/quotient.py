@@ -25,7 +25,7 @@ from .grids import rounded
 from .layout import Layout
 from .padding import Coeffs
 from .refine import End, Options, refine
-from .resample import resample
+from .resample import Refusals, resample
 from .tolerance import ROUNDINGS, Tolerance, least_size, most_rounding
 
 # On the same patches the degree is doubled while it, and the number of coefficients in
@@ -34,6 +34,18 @@ _MOST_DEGREE, _MOST_TERMS = 63, 2**23
 # The search for a zero of the divisor looks at so many points a side, so many times.
 _SIDE, _ZOOMS = 17, 18
 _BY_HAND = "jc.piecewise(lambda x, y: s(x, y) / t(x, y), domain, ...)"
+_REMEDY = (
+    "Divide outside the trace, or for s / t write s.resample(lambda x, y: s(x, y) / "
+    "t(x, y), rtol=..., atol=0) with a looser rtol, and likewise for 1 / s or s**-n."
+)
+_IN_TRACE = Refusals(
+    "The quotient of a piecewise series is not finite at some point. Divide outside "
+    "the trace to see where.",
+    "The quotient of a piecewise series is not resolved on its patches, which cannot "
+    f"change inside jit, grad or vmap. {_REMEDY}",
+    "The patches of a piecewise series resolve this quotient, but not its derivative, "
+    "which would be wrong. Use smaller patches, as with breaks in jc.piecewise.",
+)
 
 
 def _tables(coeffs: Coeffs) -> Inexact[np.ndarray, "*out p a b"]:
@@ -114,7 +126,8 @@ def quotient(
     if is_traced:
         # There is one try. Patches found with an atol may be too coarse for the rtol.
         coarse = layout.tolerance and layout.tolerance.atol
-        return resample(g, layout, degrees[-1 if coarse else 0], tolerance), layout
+        degree = degrees[-1 if coarse else 0]
+        return resample(g, layout, degree, tolerance, _IN_TRACE), layout
     for degree in degrees:
         with contextlib.suppress(ConvergenceError):
             return resample(g, layout, degree, tolerance), layout

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,6 +23,22 @@ from .tolerance import ALLOWANCE, Tolerance, least_size
 _REMEDY = (
     "Pass a looser rtol to resample, or find patches for g with jc.piecewise: for a "
     "family, stack a few of its members. A kink or a jump must stay where it was."
+)
+
+
+class Refusals(NamedTuple):
+    """The messages inside a trace, where a caller cannot catch and reword them."""
+
+    not_finite: str
+    unresolved: str
+    derivative: str
+
+
+_OF_G = Refusals(
+    "g is not finite at some point. Call resample outside the trace to see where.",
+    f"g is not resolved on these patches. {_REMEDY}",
+    "These patches resolve g, but not its derivative in what it closes over, which "
+    "would be wrong. Find the patches from g and that derivative, stacked.",
 )
 
 
@@ -133,7 +149,7 @@ def _interpolated(
 
 
 def _in_trace(
-    program: Program, layout: Layout, grid: Grid, tolerance: Tolerance
+    program: Program, layout: Layout, grid: Grid, tolerance: Tolerance, says: Refusals
 ) -> Coeffs:
     consts = program.consts
     on = _at(program.with_consts(constant(consts)), *grid.points())
@@ -148,21 +164,18 @@ def _in_trace(
         tolerance[:2],
         abs(constant(coeffs)).sum((-2, -1)).max(-1),
     )
-    message = (
-        "g is not finite at some point. Call resample outside the trace to see where."
-    )
-    coeffs = require(coeffs, ~finite, message, sources=consts)
-    message = f"g is not resolved on these patches. {_REMEDY}"
-    coeffs = require(coeffs, ~resolved, message, ConvergenceError, sources=consts)
-    message = (
-        "These patches resolve g, but not its derivative in what it closes over, which "
-        "would be wrong. Find the patches from g and that derivative, stacked."
-    )
-    return require(coeffs, ~smooth, message, ConvergenceError, sources=consts)
+    coeffs = require(coeffs, ~finite, says.not_finite, sources=consts)
+    for failed, message in (~resolved, says.unresolved), (~smooth, says.derivative):
+        coeffs = require(coeffs, failed, message, ConvergenceError, sources=consts)
+    return coeffs
 
 
 def resample(
-    g: Callable[..., Any], layout: Layout, degree: tuple[int, int], tolerance: Tolerance
+    g: Callable[..., Any],
+    layout: Layout,
+    degree: tuple[int, int],
+    tolerance: Tolerance,
+    says: Refusals = _OF_G,
 ) -> Coeffs:
     """The coefficients of g on the patches, if they meet the tolerance."""
     ends: Any = layout.ends
@@ -173,4 +186,4 @@ def resample(
     require_room(degree, (*program.shape, len(layout.boxes)))
     require_faithful(g, program, ends)
     grid = Grid.of(rounded(layout.boxes), rounded(layout.windows), degree)
-    return _in_trace(program, layout, grid, tolerance)
+    return _in_trace(program, layout, grid, tolerance, says)

@@ -259,6 +259,16 @@ def test_a_quotient_stays_on_the_same_patches_if_it_can():
 
 
 @pytest.mark.slow
+def test_an_unresolved_quotient_in_a_trace_names_a_remedy_that_works(single):
+    f = lambda x, y: 1 + 25 * x**2 + y
+    s = jc.piecewise(f, ((0, 1), (0, 1)))
+    with pytest.raises(Exception, match=r"quotient .* not resolved.*s\.resample"):
+        jax.block_until_ready(jax.jit(lambda s: 1 / s)(s))
+    q = jax.jit(lambda s: s.resample(lambda x, y: 1 / s(x, y), rtol=1e-2, atol=0))(s)
+    assert errors(q, lambda x, y: 1 / f(x, y))[0].max() <= 3e-2
+
+
+@pytest.mark.slow
 def test_a_quotient_on_new_patches_keeps_jumps_and_a_pointwise_tolerance():
     f = lambda x, y: x - 0.499 + (y >= 0.3)
     s = jc.piecewise(
