@@ -89,6 +89,18 @@ def early_pulse(rng):
     return Case(Truth(f, ((0, log_uniform(rng, 1e2, 1e6)), (1, 2)), (1, 1.5)))
 
 
+def damped_oscillation(rng):
+    """At either end of a range so long that only the scan towards the edge meets it."""
+    frequency, amplitude = log_uniform(rng, 5, 300), log_uniform(rng, 0.05, 2)
+    phase, offset = rng.uniform(0, 2 * np.pi) * rng.integers(2), rng.choice([0, 1, 1])
+    length, side = log_uniform(rng, 3e2, 1e5), rng.choice([-1, 1])
+    # It is 0 on the edge, where a first patch has nodes.
+    wave = lambda t: np.sin(frequency * t + phase) * (exp(-t) - exp(-30 * t))
+    f = lambda t, a: offset + amplitude * a * wave(side * t)
+    domain = tuple(sorted([0, side * length])), (1, 2)
+    return Case(Truth(f, domain, (0, 1.5)), least_rtol=1e-6)
+
+
 def cancellation(rng):
     a, b = log_uniform(rng, 0.3, 3, 2)
     exact = lambda x, y: np.expm1(a * x) / x * cos(b * y)
@@ -215,6 +227,7 @@ PIECEWISE = _trials(
         singular_edge,
         early_pulse,
         layer,
+        damped_oscillation,
         cancellation,
     ),
 ) | {

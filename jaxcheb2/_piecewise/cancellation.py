@@ -2,6 +2,10 @@
 
 On the way to 0, (1 - cos x) / x² first grows noisy, and then is smooth again, and
 wrong: it gives 0 for x < 1e-8. So nothing is believed beyond the first such noise.
+
+A polynomial also fails to explain a jump, a steep layer or a fast oscillation, which
+must be resolved. Rounding error differs from each in turn: it shows on successive
+walks, it grows only as a power of 1 / distance, and it persists on much shorter walks.
 """
 
 import numpy as np
@@ -17,10 +21,20 @@ from .witnesses import Witnesses
 # the edge. A walk covers 5% of its own distance.
 _MULTIPLES = 2.0 ** np.arange(56)[::-1]
 _WALKS = np.outer(_MULTIPLES, 1 + 0.05 * noise.WALK / noise.WALK[-1])
-# Cancellation is noise of this share of the residual, and of this many times the noise
-# furthest out. Below the last share of the next walk's residual, it is the steep tail
-# of a real layer. All three are empirical.
-_SHARE, _GROWTH, _NEGLIGIBLE = 1 / 100, 8, 1e-7
+# The rest are empirical. Noise is at least this share of the residual f - series on its
+# walk. A smaller share is what the polynomial leaves of a smooth residual.
+_SHARE = 1 / 100
+# It is this many times the noise furthest from the edge, which f has everywhere.
+_GROWTH = 8
+# It is at least this share of the residual on the next walk, at half the distance. Only
+# the exponential tail of a layer grows faster than that.
+_OF_NEXT = 1e-7
+# On shorter walks it keeps this share of its level. One jump has about half the level
+# of many.
+_KEPT = 1 / 8
+# It also keeps this share of the least level that counts, so that the ordinary rounding
+# of a small oscillation does not pass for it.
+_KEPT_OF_FLOOR = 1 / 3
 
 
 def onset(
@@ -33,9 +47,11 @@ def onset(
 ) -> Float[np.ndarray, "e k"]:
     """The multiple of each point's `offset` from its edge at which f cancels, or 0.
 
-    That takes noise on two walks in a row, since a jump disturbs only one.
+    That takes noise above `rounding` on two walks in a row, and on ever shorter parts
+    of the outer one.
     """
     shifts = offset[:, None, None] * (_WALKS[..., None] - 1)
+    point = rounded(point)
     points = rounded(point[:, None, None] + shifts)
     low = np.minimum(patches.window[owner, :, 0], point)[:, None, None]
     high = np.maximum(patches.window[owner, :, 1], point)[:, None, None]
@@ -56,5 +72,13 @@ def onset(
     floor = np.maximum(rounding, _GROWTH * outermost)[..., None]
     noisy = level > np.maximum(_SHARE * error, floor)
     twice = noisy[..., :-1] & noisy[..., 1:]
-    twice &= level[..., :-1] > _NEGLIGIBLE * error[..., 1:]
-    return (_MULTIPLES[:-1] * twice).max(-1)
+    twice &= level[..., :-1] > _OF_NEXT * error[..., 1:]
+
+    least = np.maximum(_KEPT * level, _KEPT_OF_FLOOR * floor)
+    multiple = np.zeros(rounding.shape)
+    for walk in np.flatnonzero(twice.any((0, 1))):  # From the outermost inwards.
+        asked = twice[..., walk] & (multiple == 0)
+        first, last = points[:, walk, 0], points[:, walk, -1]
+        wanted = np.where(asked, least[..., walk], np.inf)
+        multiple[noise.persists(sample, first, last - first, wanted)] = _MULTIPLES[walk]
+    return multiple

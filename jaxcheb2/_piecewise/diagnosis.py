@@ -4,9 +4,11 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._inputs import default_float
-from . import noise
+from . import cancellation, noise
 from .cuts import can_split
+from .edges import LEAST_FLOATS
 from .examine import LEAST_SAFETY
+from .gaps import MARGINS
 from .grids import clipped, spacing
 from .mesh import Indices, Mesh, Stuck
 from .tolerance import ROUNDINGS, most_rounding
@@ -14,6 +16,9 @@ from .tolerance import ROUNDINGS, most_rounding
 # Noise is looked for at a patch's worst samples if its error is below this share of its
 # variation, or this of its size. A larger one is nearly always an unresolved feature.
 _OF_VARIATION, _OF_SIZE = 0.01, 1e-5
+# Cancellation beside an edge must be at least this share of a patch's error. The share
+# is small because the error is largest closer in, where f is smooth again, and wrong.
+_OF_ERROR = 0.01
 
 
 def _variation(mesh: Mesh, chosen: Indices) -> Float[np.ndarray, "c k"]:
@@ -47,8 +52,36 @@ def _is_local_noise(
         return found
     for points in a.suspects[chosen].swapaxes(0, 1):
         errors = measured * (asked & ~found)
-        found |= noise.near(mesh.sample, a.window[chosen], points, errors) > 0
+        found |= noise.near(mesh.sample, a.window[chosen], points, errors)
     return found
+
+
+def _cancels_at_edge(
+    mesh: Mesh, chosen: Indices, asked: Bool[np.ndarray, "c k"]
+) -> Bool[np.ndarray, "c k"]:
+    """Whether rounding error that grows towards an edge accounts for a patch's error.
+
+    Parts would sample closer still, and take the steps of that error for jumps of f.
+    """
+    a, found = mesh.patches, np.zeros_like(asked)
+    measured = a.measured[chosen]
+    outer = clipped(a.box[chosen], mesh.limits) == mesh.limits
+    suspect = a.margins[chosen] | (outer & a.advice.at_edge[chosen])
+    margins = np.diff(a.box[chosen]) * MARGINS
+    suspect &= margins >= LEAST_FLOATS * spacing(a.box[chosen])[..., None]
+    i, axis, side = np.nonzero(suspect & asked.any(1, keepdims=True)[..., None])
+    if not len(patch := chosen[i]):
+        return found
+    # The second of the two walks that show it has at most half the noise of the first.
+    least = np.minimum(mesh.noise_allowed(chosen), measured) / (2 * noise.SIGMAS)
+    least = np.maximum(least, _OF_ERROR * measured)
+    least = np.maximum(least, ROUNDINGS * mesh.eps * a.size[chosen])
+    across = np.arange(2) == axis[:, None]
+    offset = across * (margins * [1, -1])[i, axis, side, None]
+    point = np.where(across, a.box[patch, axis, side, None], a.suspects[patch, 1])
+    onset = cancellation.onset(mesh.sample, a, patch, point + offset, offset, least[i])
+    np.logical_or.at(found, i, onset > 0)
+    return found & asked
 
 
 def _is_noise(
@@ -66,7 +99,9 @@ def _is_noise(
     coarse = measured > 100 * most_rounding(mesh.eps) * size
     zero = a.vanishes[chosen] & (mesh.tolerance.atol == 0)
     lasting = even | coarse | zero
-    return lasting & (noisy | _is_local_noise(mesh, chosen, failing & lasting & ~noisy))
+    for test in _is_local_noise, _cancels_at_edge:
+        noisy |= test(mesh, chosen, failing & lasting & ~noisy)
+    return lasting & noisy
 
 
 def curable(mesh: Mesh, chosen: Indices) -> Indices:

@@ -18,7 +18,7 @@ from .witnesses import Witnesses
 # The distances, as shares of a side. Further out, the first patches have samples.
 _FARTHEST, _NEAREST = 4e-3, 1e-12
 # None is within this many floats of its edge, where their spacing would pass for noise.
-_FLOATS = 256
+LEAST_FLOATS = 256
 # The way into the domain from each edge, and then from each corner.
 _INWARD = np.array(
     [[1, 0], [-1, 0], [0, 1], [0, -1], [1, 1], [1, -1], [-1, 1], [-1, -1]]
@@ -66,7 +66,7 @@ def scan_edges(
     anchor = np.select([inward > 0, inward < 0], [ends[:, 0], ends[:, 1]], anchor)
     # The two shares differ, so that a corner's samples are off the diagonal.
     point = rounded(anchor + inward * widths * shares[:, None] * [1, 0.77])
-    least = _FLOATS * spacing(np.stack([anchor, point], 2))
+    least = LEAST_FLOATS * spacing(np.stack([anchor, point], 2))
     clear = ((inward == 0) | (abs(point - anchor) >= least)).all(1)
     point, offset = point[clear], (point - anchor)[clear]
     value = sample(*point.T).T

@@ -127,7 +127,8 @@ def explain(mesh: Mesh, end: End) -> str:
         level = mesh.errors(noisy).max()  # Other samples may meet twice as much.
         return (
             f"f is noisy near {place}: noise or rounding makes errors of {level:.1e}, "
-            f"which no patches remove. Pass atol={_above(2 * level)}{precise}."
+            f"which no patches remove. Pass atol={_above(2 * level)}{precise}. If a "
+            "formula cancels there, rewrite it, as with expm1 or log1p."
         )
     if stuck == Stuck.POINT and shortfall[patch] > 1:
         return (

@@ -22,7 +22,7 @@ Sample = Callable[[np.ndarray, np.ndarray], np.ndarray]
 Edges = Bool[np.ndarray, "p 2 2"]
 
 # The margins, as shares of the width. They differ, so that nodes leave the diagonals.
-_MARGINS = np.array([[0.0031, 0.0037], [0.0043, 0.0029]])
+MARGINS = np.array([[0.0031, 0.0037], [0.0043, 0.0029]])
 # A jump may lie this many floats from the edge that stands for it.
 SLOP = 4
 _INWARD = np.array([1, -1])
@@ -123,9 +123,9 @@ def sample_patches(
     patch, place = np.nonzero(np.isinf(values).any(0))
     infinity[patch] = np.stack(grid.points(), 2)[patch, place]
     margins = _edges_with_gaps(~np.isfinite(grid.split(values)[0]).all(0))
-    margins &= widths * _MARGINS > 2 * SLOP * spacing(boxes)[..., None]
+    margins &= widths * MARGINS > 2 * SLOP * spacing(boxes)[..., None]
     if (again := margins.any((1, 2))).any():
-        inner = rounded(boxes + _INWARD * _MARGINS * widths)
+        inner = rounded(boxes + _INWARD * MARGINS * widths)
         windows = np.where(margins, inner, windows)
         grid = Grid.of(boxes, windows, (degree, degree))
         fresh = sample(*(z[again] for z in grid.points()))

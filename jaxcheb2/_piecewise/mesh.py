@@ -215,8 +215,8 @@ class Mesh:
         around = np.clip(
             rounded(around), a.window[owner, :, :1], a.window[owner, :, 1:]
         )
-        level = noise.near(self.sample, around, new.point, errors * news)
-        return news.any(1) & ((level > 0) == news).all(1)
+        explained = noise.near(self.sample, around, new.point, errors * news)
+        return news.any(1) & (explained == news).all(1)
 
     def note(self, chosen: Indices, errors: np.ndarray, axis: np.ndarray) -> Indices:
         """Record errors. Return the patches whose own samples had missed them."""

@@ -172,6 +172,14 @@ def test_an_early_pulse_on_a_wide_range(dtype, nan_edge):
     assert len(s.boxes) < 60
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("length", "frequency"), [(1e3, 50), (1e4, 20), (1e4, 100)])
+def test_a_damped_oscillation_is_not_taken_for_rounding(dtype, length, frequency):
+    f = lambda t, a: 1 + a * np.exp(-t) * np.sin(frequency * t)
+    early = [(t, 2.0) for t in np.geomspace(1e-3, 10, 100)]
+    checked(f, ((0, length), (1, 2)), *early, rtol=1e-3)
+
+
 def test_a_black_box_is_scanned_towards_its_edges_at_little_cost(dtype):
     f = jc.blackbox(lambda k, t: -t * math.exp(k * t))
     s, report = jc.piecewise(f, ((1, 2), (-2e4, 0)), rtol=1e-3, full_output=True)

@@ -252,3 +252,19 @@ def test_cancellation_in_single_precision_is_named_as_noise(single):
     s = jc.piecewise(f, UNIT, atol=(atol := named("atol=", str(error))))
     exact = lambda x, y: np.sinc(x / 2 / np.pi) ** 2 / 2 + y
     assert errors(s, exact)[0].max() <= 3 * atol
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ends", [(0, 1), (0, 0.1), (1e-6, 1)])
+def test_the_steps_of_rounding_error_are_not_taken_for_jumps(single, ends):
+    def f(x, y):
+        x = np.asarray(x, np.float32)
+        return (1 - np.cos(x.astype(float)).astype(np.float32)) / x**2 * (1 + y)
+
+    domain = ends, (0, 1)
+    error, place = failure(f, domain, max_patches=100)
+    assert "noisy" in str(error) and "formula cancels" in str(error)
+    assert error.report.patches < 10 and place[0] < 0.02
+    s = jc.piecewise(f, domain, atol=(atol := named("atol=", str(error))))
+    exact = lambda x, y: np.sinc(x / 2 / np.pi) ** 2 / 2 * (1 + y)
+    assert errors(s, exact, (ends[0], 1))[0].max() <= 3 * atol
