@@ -69,7 +69,7 @@ def _cancels_at_edge(
     suspect = a.margins[chosen] | (outer & a.advice.at_edge[chosen])
     margins = np.diff(a.box[chosen]) * MARGINS
     suspect &= margins >= LEAST_FLOATS * spacing(a.box[chosen])[..., None]
-    i, axis, side = np.nonzero(suspect & asked.any(1, keepdims=True)[..., None])
+    i, axis, side = np.nonzero(suspect & np.reshape(asked.any(1), (-1, 1, 1)))
     if not len(patch := chosen[i]):
         return found
     # The second of the two walks that show it has at most half the noise of the first.

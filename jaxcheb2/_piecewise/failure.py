@@ -20,6 +20,8 @@ _JUMP = 0.05
 _CURVE_PATCHES, _CURVE_AREA = 16, 0.25
 # Beside noise, values of less than this many times f's size are no sign of a pole.
 _GROWTH = 4
+# Noise above this share of f's size leaves no correct digit.
+_LOST = 0.25
 
 
 def _above(value: float) -> str:
@@ -106,11 +108,12 @@ def explain(mesh: Mesh, end: End) -> str:
     place, stuck = show_point(_worst_point(mesh, patch, end)), mesh.stuck[patch]
     precise = f", or {USE_X64}" if default_float() == np.float32 else ""
     noisy = np.flatnonzero((mesh.stuck == Stuck.NOISE) & (shortfall > 1))
+    lost = (
+        f"f is lost to rounding near {place}, as where a formula cancels. Keep the "
+        "domain clear of it, or rewrite the formula, as with expm1 or log1p."
+    )
     if end is End.POLE and len(noisy) and (mesh.scale < _GROWTH * mesh.scanned).all():
-        return (
-            f"f is lost to rounding near {place}, as where a formula cancels. Keep the "
-            "domain clear of it, or rewrite the formula, as with expm1 or log1p."
-        )
+        return lost
     if end is End.POLE:
         return (
             f"f grows without bound near {place}, or has a peak too narrow for "
@@ -125,6 +128,8 @@ def explain(mesh: Mesh, end: End) -> str:
         )
     if stuck == Stuck.NOISE and shortfall[patch] > 1:
         level = mesh.errors(noisy).max()  # Other samples may meet twice as much.
+        if (mesh.errors(noisy) > _LOST * mesh.scale).any():
+            return f"{lost} If f is that noisy, pass atol={_above(2 * level)}."
         return (
             f"f is noisy near {place}: noise or rounding makes errors of {level:.1e}, "
             f"which no patches remove. Pass atol={_above(2 * level)}{precise}. If a "

@@ -263,7 +263,7 @@ def test_the_steps_of_rounding_error_are_not_taken_for_jumps(single, ends):
 
     domain = ends, (0, 1)
     error, place = failure(f, domain, max_patches=100)
-    assert "noisy" in str(error) and "formula cancels" in str(error)
+    assert "formula cancels" in str(error) and "rewrite" in str(error)
     assert error.report.patches < 10 and place[0] < 0.02
     s = jc.piecewise(f, domain, atol=(atol := named("atol=", str(error))))
     exact = lambda x, y: np.sinc(x / 2 / np.pi) ** 2 / 2 * (1 + y)
