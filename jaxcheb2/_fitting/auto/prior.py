@@ -7,6 +7,7 @@ terms fall as those of a wave or of a rough field do, d how far the axes differ 
 and g how nearly the surface is a sum of two curves. The constants are empirical.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -57,8 +58,8 @@ def flat_up_to(degree: np.ndarray) -> Parameters:
 
 def _named(theta: Parameters) -> tuple[float, ...]:
     """a, g, α, β, p, q and d."""
-    a, log_alpha, log_beta, log_p, g, log_q, log_d = theta
-    return a, g, *np.exp([log_alpha, log_beta, log_p, log_q, log_d])
+    a, log_alpha, log_beta, log_p, g, log_q, log_d = theta.tolist()
+    return a, g, *map(math.exp, (log_alpha, log_beta, log_p, log_q, log_d))
 
 
 def _log_density(theta: Parameters, s: np.ndarray, t: np.ndarray) -> np.ndarray:
@@ -98,13 +99,20 @@ class Prior(NamedTuple):
         is_tied = abs(s / unit - (levels.number + 0.5)) < 1
         return np.where(is_tied, np.maximum(s - 2 * unit, 1), s), _UNSEEN_DROP * is_tied
 
+    def _log_density(
+        self, theta: Parameters, s: np.ndarray, t: np.ndarray
+    ) -> np.ndarray:
+        """With the modes that a table cannot show tied to lower ones."""
+        own = _log_density(theta, s, t)
+        if all(levels.number == np.inf for levels in self.levels):
+            return own
+        (s, first), (t, second) = self._tied(s, 0), self._tied(t, 1)
+        return np.maximum(own, _log_density(theta, s, t) - first - second)
+
     def log_variance(self, terms: Terms) -> Float[np.ndarray, " c"]:
         """That of each term."""
         (i, j), (ds, dt) = terms, self.basis.spacing
-        total = _log_density(self.theta, ds * i, dt * j)
-        if any(levels.number < np.inf for levels in self.levels):
-            (s, first), (t, second) = self._tied(ds * i, 0), self._tied(dt * j, 1)
-            total = np.maximum(total, _log_density(self.theta, s, t) - first - second)
+        total = self._log_density(self.theta, ds * i, dt * j)
         # A cosine stands for a band of frequencies. A constant's is half as wide.
         for wave, k, width in zip(self.basis.waves, terms, (ds, dt), strict=True):
             if wave:
@@ -113,9 +121,9 @@ class Prior(NamedTuple):
 
     def slopes(self, terms: Terms) -> Float[np.ndarray, "c 7"]:
         """Its derivatives in the parameters."""
-        steps = 1e-6 * np.eye(len(USUAL))
-        moved = [self._replace(theta=self.theta + h).log_variance(terms) for h in steps]
-        return (moved - self.log_variance(terms)).T / 1e-6
+        where, steps = self.basis.spacing[:, None] * terms, 1e-6 * np.eye(len(USUAL))
+        moved = [self._log_density(self.theta + h, *where) for h in steps]
+        return (moved - self._log_density(self.theta, *where)).T / 1e-6
 
     def likely_terms(self, least: float, most: int) -> Terms:
         """Up to `most` whose log variance is at least `least`, sorted by degree."""
