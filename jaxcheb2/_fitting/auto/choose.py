@@ -22,7 +22,8 @@ from .sums import Coeffs, Points, Sums
 # Among so few rows the prior may miss a polynomial, and to look for one costs little.
 _FEW = 200
 _NEEDED = 5
-_MOST_IMBALANCE = 1e7  # Beyond it, the damping would outweigh typical points.
+# Terms are chosen by the mean weight, so it must not be far above a typical one.
+_MOST_IMBALANCE = 1e7
 # A series is cut where the rest is this share of the least error that noise leaves.
 _NEGLIGIBLE = 0.03
 _DOUBTFUL_POINTS, _DOUBTFUL_LEVELS, _INTERPOLATING = 8, 16, 1 / 64  # Empirical.
