@@ -1,15 +1,15 @@
 """Functions of two variables as Chebyshev series, in JAX."""
 
-from . import plot
+from . import _pickles, plot
 from ._adaptive import Report
 from ._approximate import approximate
-from ._checks import ConvergenceError
 from ._compose import compose
 from ._equations import Jet, SolveReport, solve
 from ._files import load, save
 from ._fitting import FitReport, fit, fit_grid, lagrange
 from ._interpolate import from_values, interpolate, nodes
 from ._piecewise import Piecewise, PiecewiseReport, piecewise
+from ._runtime.errors import ConvergenceError
 from ._sampling import blackbox
 from ._series.cheb1 import Cheb1, Extremum1
 from ._series.cheb2 import Cheb2, Extremum
@@ -60,3 +60,5 @@ __all__ = [
     "stack",
     "train",
 ]
+
+_pickles.register_former_names()

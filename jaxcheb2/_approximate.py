@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, Literal, TypedDict, Unpack, overload
 
 from ._adaptive import Report, adapt, read_options
-from ._inputs import Degree
+from ._inputs.options import Degree
 from ._sampling import is_costly
 from ._series.cheb2 import Cheb2
 from ._series.domain import (

@@ -11,10 +11,12 @@ from jaxtyping import Array
 
 from ._adaptive.options import DEFAULT_LIMIT
 from ._approximate import approximate
-from ._checks import ConvergenceError, traced
-from ._compile import kernel
-from ._inputs import as_count, precision
-from ._ladder import padded
+from ._inputs.options import as_count
+from ._inputs.precision import precision
+from ._runtime.errors import ConvergenceError
+from ._runtime.jit import kernel
+from ._runtime.padding import padded
+from ._runtime.tracing import traced
 from ._sampling import BlackBox, Composed
 from ._series.base import (
     Series,

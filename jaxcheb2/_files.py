@@ -16,11 +16,13 @@ from typing import IO, Any
 import jax
 import numpy as np
 
-from ._checks import MAX_ENTRIES, USE_X64, require_room_for, traced
-from ._inputs import as_array
+from ._inputs.arrays import as_array
 from ._piecewise.layout import Layout, read_layout
 from ._piecewise.series import Piecewise, layout_of, require_patches
 from ._piecewise.tolerance import Tolerance
+from ._runtime.errors import USE_X64
+from ._runtime.limits import MAX_ENTRIES, require_size_limit_of
+from ._runtime.tracing import traced
 from ._series.base import Series, domain_of, require_series
 from ._series.cheb1 import Cheb1
 from ._series.cheb2 import Cheb2
@@ -40,7 +42,7 @@ def _encode_layout(layout: Layout) -> dict[str, np.ndarray]:
 
 def _encode(p: Series | Piecewise) -> dict[str, np.ndarray]:
     # A file that could not be loaded is not written, whatever a tree map made of p.
-    require_room_for(p.coeffs, axes=p.coeffs.ndim - len(p.shape))
+    require_size_limit_of(p.coeffs, axes=p.coeffs.ndim - len(p.shape))
     ends = p.domain if isinstance(p, Piecewise) else ends_of(domain_of(p))
     coeffs, domain = np.asarray(p.coeffs), np.asarray(ends, np.float64)
     if coeffs.dtype.name not in _DTYPES:

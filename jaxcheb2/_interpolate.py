@@ -6,13 +6,16 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ._checks import require_room, require_room_for, traced
-from ._compile import kernel
-from ._inputs import Degree, as_array, as_degree, default_float
+from ._inputs.arrays import as_array
+from ._inputs.labels import as_table
+from ._inputs.options import Degree, as_degree
+from ._inputs.precision import default_float
 from ._kernels import rectangle
 from ._kernels.transform import to_coeffs
-from ._labels import as_table
-from ._ladder import to_device
+from ._runtime.jit import kernel
+from ._runtime.limits import require_size_limit, require_size_limit_of
+from ._runtime.placement import to_device
+from ._runtime.tracing import traced
 from ._sampling import tabulate
 from ._series.cheb2 import Cheb2
 from ._series.domain import SQUARE, Outside, Rectangle, as_domain, as_outside, ends_of
@@ -31,7 +34,7 @@ def nodes(
         [0. 2. 4.] [ 1. -1.]
     """
     n, m = as_degree(degree)
-    require_room((n + m,))
+    require_size_limit((n + m,))
     x, y = rectangle.nodes((n, m), ends_of(as_domain(domain)))
     return to_device((x.astype(default_float()), y.astype(default_float())))
 
@@ -59,7 +62,7 @@ def from_values(
         >>> print(p(0.5, -1.0))
         -0.25
     """
-    require_room_for(values, axes=2)  # Before converting them.
+    require_size_limit_of(values, axes=2)  # Before converting them.
     values = as_array(as_table(values, None, None, "values"), "values")
     if values.ndim < 2 or 0 in values.shape[-2:]:
         raise ValueError(

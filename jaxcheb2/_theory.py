@@ -9,12 +9,14 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from ._checks import require, require_room
-from ._compile import kernel, promoting
-from ._inputs import Degree, as_count, as_degree, as_real
+from ._inputs.arrays import as_real
+from ._inputs.options import Degree, as_count, as_degree
 from ._kernels import transform
 from ._kernels.rectangle import nodes
-from ._ladder import degree_of
+from ._runtime.errors import require
+from ._runtime.jit import kernel, standard_promotion
+from ._runtime.limits import require_size_limit
+from ._runtime.padding import degree_of
 from ._sampling import Program, require_faithful, tabulate
 from ._series.base import domain_of, matrix, rebuilt, rectangle, require_series
 from ._series.cheb2 import Cheb2
@@ -79,7 +81,7 @@ def _bound(value: ArrayLike, name: str) -> Float[Array, "..."]:
     return jnp.asarray(require(bound, ~(bound >= 0).all(), message))
 
 
-@promoting
+@standard_promotion
 def error_bound(
     degree: Degree, mxx: ArrayLike, myy: ArrayLike, mxy: ArrayLike
 ) -> Float[Array, "..."]:
@@ -110,7 +112,7 @@ def error_bound(
     return jnp.hypot(120**0.5 * pure, np.pi * (1 / n + 1 / m) ** 0.5 * xy)
 
 
-@promoting
+@standard_promotion
 def coefficient_bounds(
     degree: Degree, mxx: ArrayLike, myy: ArrayLike
 ) -> Float[Array, "n+1 m+1"]:
@@ -125,7 +127,7 @@ def coefficient_bounds(
         [inf inf 2.  0.5]
     """
     n, m = as_degree(degree)
-    require_room((n, m))
+    require_size_limit((n, m))
     k, j = jnp.arange(n + 1.0)[:, None], jnp.arange(m + 1.0)[None]
 
     def along(k: Array, other: Array, bound: Array) -> Array:
@@ -144,7 +146,7 @@ def alias(p: Cheb2, degree: Degree) -> Cheb2:
         [[0. 0. 1. 0. 0.]]
     """
     n, m = as_degree(degree)
-    require_room((n, m), require_series(p, Cheb2).shape)
+    require_size_limit((n, m), require_series(p, Cheb2).shape)
     return rebuilt(p, transform.alias(transform.alias(matrix(p), n, -2), m, -1))
 
 

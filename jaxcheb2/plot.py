@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ._inputs import precision
+from ._inputs.precision import precision
 from ._kernels.rectangle import nodes
 from ._piecewise.series import Piecewise, layout_of
 from ._sampling import Sampler, trace

@@ -7,9 +7,8 @@ from pathlib import Path
 import jaxcheb2 as jc
 
 ROOT = Path(jc.__file__).parent
-GROUND = "_cache _checks _compile _containers _inputs _labels _ladder _show"
 DEPTH = {"_series": 1, "_adaptive": 2, "_sampling": 3, "_kernels": 4}
-DEPTH |= dict.fromkeys(GROUND.split(), 5)
+DEPTH |= {"_inputs": 5, "_runtime": 6}
 
 
 def imports():

@@ -10,14 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from .._checks import ConvergenceError, in_trace, require, require_room
-from .._inputs import default_float
+from .._inputs.precision import default_float
 from .._kernels.rectangle import nodes
-from .._kernels.sharding import automatically
+from .._kernels.sharding import auto_sharded
 from .._kernels.transform import to_coeffs
-from .._ladder import degree_of, resize, to_device
+from .._runtime.display import show_fields
+from .._runtime.errors import ConvergenceError, not_converged, require
+from .._runtime.limits import require_size_limit
+from .._runtime.padding import degree_of, resize
+from .._runtime.placement import to_device
+from .._runtime.tracing import in_trace
 from .._sampling import Program, Sampler, require_faithful, trace
-from .._show import show_fields
 from . import eager, frugal, staged
 from .options import Options, unresolvable
 from .outcome import Outcome, explain
@@ -70,7 +73,7 @@ def _run_padded(
         coeffs, report, _ = _run_eagerly(known, known, inputs[1], options)
         return to_device((coeffs, report, True))
     refine = lambda c, ends: staged.refine(program.with_consts(c), ends, options)
-    verdict, samples, finite = automatically(refine)(*inputs)
+    verdict, samples, finite = auto_sharded(refine)(*inputs)
     n, m = verdict.degree
     report = Report(verdict.passed, verdict.error, (n, m), samples)
     return resize(verdict.coeffs, options.limit), report, finite
@@ -137,14 +140,14 @@ def adapt(
     """
     program = trace(f, ends)
     if program is not None:
-        require_room(options.top if options.padded else options.first, program.shape)
+        require_size_limit(
+            options.top if options.padded else options.first, program.shape
+        )
     if program is None or not in_trace(ends, program.consts):
         coeffs, report, outcome = _run_eagerly(f, program, ends, options)
         series = build(_above_rounding(coeffs, options))
         if strict and not report.converged:
-            error = ConvergenceError(explain(outcome, options))
-            error.series, error.report = series, report
-            raise error
+            raise not_converged(explain(outcome, options), series, report)
         return series, report
     if options.max_samples is not None:
         raise ValueError(

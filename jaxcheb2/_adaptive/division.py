@@ -4,11 +4,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Inexact
 
-from .._checks import USE_X64, ConvergenceError, in_trace, namespace, require, traced
 from .._kernels.algebra import common_degree
 from .._kernels.jets import at
 from .._kernels.transform import on_product_grid
-from .._ladder import degree_of, glue, padded, resize, to_device
+from .._runtime.errors import USE_X64, ConvergenceError, require
+from .._runtime.jit import numpy_or_jit
+from .._runtime.padding import degree_of, padded, resize
+from .._runtime.placement import to_device
+from .._runtime.tracing import in_trace, namespace, traced
 from .._sampling import Program
 from .construct import adapt
 from .options import read_options
@@ -18,14 +21,14 @@ _WITH_OPTIONS = "jc.compose(jnp.divide, p, q, ...)"
 _ROUNDINGS = 64
 
 
-@glue()
+@numpy_or_jit()
 def divided(a: Array, b: Array) -> Array:
     """a / b, whatever the user has set for the promotion of ranks and types."""
     a, b = namespace(a, b).broadcast_arrays(a, b)
     return a / b
 
 
-@glue()
+@numpy_or_jit()
 def _vanishes(coeffs: Inexact[Array, "*out n m"]) -> Bool[Array, ""]:
     """Whether any output's samples change sign, or come within rounding of zero."""
     values, _ = on_product_grid(coeffs, coeffs)  # Twice as fine as it needs.

@@ -6,11 +6,11 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Inexact, Int
 
-from .._checks import has_room
-from .._inputs import default_float, precision
+from .._inputs.precision import default_float, precision
 from .._kernels.interval import from_unit
 from .._kernels.rectangle import nodes
-from .._ladder import MOST_OUTPUTS, RUNGS, resize
+from .._runtime.limits import fits_size_limit
+from .._runtime.padding import MAX_PADDED_OUTPUTS, STANDARD_DEGREES, resize
 from .._sampling import TILE, Sampler
 from .noise import MOST_SAMPLES, recognise
 from .options import Options
@@ -54,11 +54,11 @@ def _buffer(values: np.ndarray, grid: Int[np.ndarray, " 2"]) -> tuple[np.ndarray
 
     Also whether that is the one buffer, and compiled shape, of all coarse grids.
     """
-    least = RUNGS[0] if len(values) <= MOST_OUTPUTS else TILE - 1
+    least = STANDARD_DEGREES[0] if len(values) <= MAX_PADDED_OUTPUTS else TILE - 1
     if least < grid.max() <= _SQUARE_UP_TO and len(values) == 1:
         least = grid.max()
     n, m = np.maximum(grid, least).tolist()
-    shared = n == m == RUNGS[0]
+    shared = n == m == STANDARD_DEGREES[0]
     if grid.min() >= least:
         return values, shared
     buffer = np.zeros((len(values), n + 1, m + 1), values.dtype)
@@ -85,7 +85,7 @@ class Judge:
 
     def _allowed(self, wanted: Any, grid: np.ndarray) -> Axes:
         axes = np.asarray(wanted) & (grid < self._top)
-        return axes & has_room(tuple((grid << axes).tolist()), self._shape)
+        return axes & fits_size_limit(tuple((grid << axes).tolist()), self._shape)
 
     def _affordable(self, axes: Axes, grid: np.ndarray) -> Axes:
         """Those axes, or else the coarser of them, or else none."""

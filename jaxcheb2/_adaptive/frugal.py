@@ -16,10 +16,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Inexact, Int
 from numpy.polynomial.chebyshev import chebval2d, chebvander
 
-from .._checks import has_room
 from .._kernels.interval import from_unit
 from .._kernels.transform import points
-from .._ladder import resize
+from .._runtime.limits import fits_size_limit
+from .._runtime.padding import resize
 from .._sampling import Sampler
 from . import eager
 from .options import Options, full_grid
@@ -240,7 +240,9 @@ def refine(
     shape, values = first.shape[:-2], first.reshape(-1, *first.shape[-2:])
     judge = eager.Judge(sample, ends, options, shape)
     probe = _Probes(sample, ends)
-    fits = lambda degree: (degree <= options.top).all() and has_room(degree, shape)
+    fits = lambda degree: (
+        (degree <= options.top).all() and fits_size_limit(degree, shape)
+    )
     while max(values.shape[1:]) <= _DOUBLE_FROM + 1:
         grid = _Grid(values, options)
         wanted, stalled = (

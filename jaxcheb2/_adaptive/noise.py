@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Inexact, Int
 from numpy.polynomial.chebyshev import chebvander
 
 from .._kernels.interval import from_unit
-from .._ladder import resize
+from .._runtime.padding import resize
 from .._sampling import Sampler
 from .options import DEFAULT_LIMIT, Options
 from .outcome import NOISE_ALLOWED, Outcome

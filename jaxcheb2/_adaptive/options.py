@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from .._checks import USE_X64, require_room
-from .._inputs import Degree, as_count, as_degree, as_tolerance
+from .._inputs.options import Degree, as_count, as_degree, as_tolerance
+from .._runtime.errors import USE_X64
+from .._runtime.limits import require_size_limit
 
 _FIRST, _LEAST, DEFAULT_LIMIT, _MOST = 32, 8, 4096, 2**16
 
@@ -114,7 +115,7 @@ def read_options(
                 f"min_degree={(i, j)} exceeds {name}={(n, m)}. Raise {name}."
             )
         first = _rung(i), _rung(j)
-    require_room(first if pad_to is None else top)
+    require_size_limit(first if pad_to is None else top)
     _require_budget(max_samples, first)
     rtol = None if rtol is None else as_tolerance(rtol, "rtol")
     atol = as_tolerance(atol, "atol")

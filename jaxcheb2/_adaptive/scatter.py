@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._checks import namespace
-from .._inputs import default_float
+from .._inputs.precision import default_float
 from .._kernels.interval import from_unit
 from .._kernels.primitive import EVALUATION
+from .._runtime.tracing import namespace
 from .._sampling import TILE, Program
 
 # Irregular, so that none of them is on a jump.

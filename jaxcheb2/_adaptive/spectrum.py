@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._kernels.basis import einsum
 from .._kernels.transform import coeffs_along
-from .._ladder import RUNGS, resize
+from .._runtime.padding import STANDARD_DEGREES, resize
 
 T = TypeVar("T")
 
@@ -78,7 +78,7 @@ def spectra(
 ) -> Spectrum:
     """The spectra in x and in y, stacked, and padded to that degree."""
     spectrum = lambda lines, n: _spectrum(lines, n, degree)
-    if values.shape[1] == values.shape[2] <= RUNGS[0] + 1:
+    if values.shape[1] == values.shape[2] <= STANDARD_DEGREES[0] + 1:
         # One batch compiles sooner than two. On larger grids it would cost memory.
         return jax.vmap(spectrum)(jnp.stack([values.mT, values]), grid)
     both = spectrum(values.mT, grid[0]), spectrum(values, grid[1])

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from .._compile import promoting
-from .._inputs import precision
+from .._inputs.precision import precision
 from .._kernels.interval import from_unit
 from .._kernels.rectangle import nodes
+from .._runtime.jit import standard_promotion
 from .._sampling import TILE, Program
 from .options import Options
 from .scatter import scatter
@@ -74,7 +74,7 @@ def _sample(
     return _State(values, state.want, state.want, samples, jnp.isfinite(values).all())
 
 
-@promoting
+@standard_promotion
 def refine(
     program: Program, ends: Float[Array, "2 2"], options: Options
 ) -> tuple[Verdict, Int[Array, ""], Bool[Array, ""]]:

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from .._compile import kernel
 from .._kernels.algebra import needed_degree
 from .._kernels.interval import half_width
 from .._kernels.transform import values_along
+from .._runtime.jit import kernel
 from .spectrum import Spectrum, in_tail, on_half_if_possible, spectra
 
 # No relative error above this is put down to rounding, however steep f is.

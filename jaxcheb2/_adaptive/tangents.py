@@ -16,14 +16,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, PyTree
 
-from .._cache import call
-from .._compile import constant, kernel, promoting
-from .._inputs import precision
+from .._inputs.precision import precision
 from .._kernels.interval import from_unit
 from .._kernels.jets import at
+from .._kernels.pseudorandom import probe_vectors
 from .._kernels.rectangle import nodes
-from .._kernels.scramble import wobble
 from .._kernels.transform import to_coeffs
+from .._runtime.differentiation import stop_gradient
+from .._runtime.jaxpr_cache import call_compiled
+from .._runtime.jit import kernel, standard_promotion
 from .._sampling import Program
 from .options import Options
 
@@ -47,7 +48,7 @@ def _compare(program: Program, degree: tuple[int, int], inputs: Inputs) -> Compa
     values = program.grid(*nodes(degree, ends))
     nudge = float(jnp.finfo(program.dtype).eps) ** (2 / 3)
     probes = jnp.asarray(np.stack([_PROBES, _PROBES + nudge]), ends.dtype)
-    exact = lambda z: program.grid(*promoting(from_unit)(z, ends[:, None]))
+    exact = lambda z: program.grid(*standard_promotion(from_unit)(z, ends[:, None]))
     return _differences(values, program.map(exact, (0,))(probes), probes)
 
 
@@ -66,15 +67,17 @@ def _step_sizes(leaf: Array, decays: bool) -> Float[Array, "2 ..."]:
     The coefficients of a series decay, and so do their tangents. Steps of 1 in them all
     would be far rougher than any that can arrive, unless there is nothing to go by.
     """
-    size = abs(constant(leaf))
+    size = abs(stop_gradient(leaf))
     unit = jnp.full_like(size, (size == 0).all() if decays else 1)
     return jnp.stack([unit, size])
 
 
-@promoting
+@standard_promotion
 def _random_like(tree: PyTree) -> PyTree:
     def like(seed: int, leaf: Array) -> Array:
-        real, imag = (wobble(leaf.shape, 2 * seed + k, precision(leaf)) for k in (0, 1))
+        real, imag = (
+            probe_vectors(leaf.shape, 2 * seed + k, precision(leaf)) for k in (0, 1)
+        )
         return (real + 1j * imag if jnp.iscomplexobj(leaf) else real).astype(leaf.dtype)
 
     leaves, layout = jax.tree.flatten(tree)
@@ -101,7 +104,7 @@ def _backward(
         3, 2, -1
     )
     entries = jax.tree.leaves(jax.tree.map(scaled, jax.vmap(pull)(sums)[0], sizes))
-    return Comparison(*promoting(jnp.concatenate)(entries, -1))
+    return Comparison(*standard_promotion(jnp.concatenate)(entries, -1))
 
 
 @kernel()
@@ -156,7 +159,7 @@ def _resolved_jvp(primals: Any, tangents: Any, *, check: _Check) -> tuple[Array,
 
     # Should this rule be differentiated too, that checks the next order.
     further = check._replace(compare=None if check.reverse else derivative)
-    return call(judge, *constant((inputs, tol))) & _resolved(
+    return call_compiled(judge, *stop_gradient((inputs, tol))) & _resolved(
         *primals, check=further
     ), None
 
@@ -191,5 +194,5 @@ def derivatives_resolved(
         ([is_series and fits(leaf) for leaf, is_series in series], False),
         program,
         options.tolerances(program.dtype),
-        abs(constant(coeffs)).sum((-2, -1)),
+        abs(stop_gradient(coeffs)).sum((-2, -1)),
     )

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from .._compile import kernel
 from .._kernels.basis import einsum, rotate
 from .._kernels.transform import to_coeffs, to_values
-from .._ladder import degree_of, resize
+from .._runtime.jit import kernel
+from .._runtime.padding import degree_of, resize
 from .spectrum import grid_factors, in_tail, on_half_if_possible
 from .survey import PROBES, WORST_NOISE, Sizes, Survey
 

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._checks import namespace
 from .._kernels.interval import half_width
-from .._ladder import degree_of, resize
+from .._runtime.differentiation import primal_values
+from .._runtime.padding import degree_of, resize
+from .._runtime.tracing import namespace
 from .aliasing import Aliasing, aliasing
-from .arrays import frozen, length, nonzero
+from .arrays import length, nonzero
 from .newton import Attempt
 from .problem import SIDES, Problem
 from .system import Coeffs, at_end, block, derivatives, grid_for
@@ -63,7 +64,7 @@ def estimate(problem: Problem, coarse: Attempt, fine: Attempt) -> Estimate:
     Their difference is the error of the coarser, with all that the equation has made of
     it. That falls as the tails do.
     """
-    problem, coarse, fine = problem.still(), frozen(coarse), frozen(fine)
+    problem, coarse, fine = problem.still(), primal_values(coarse), primal_values(fine)
     xp, degree = namespace(fine), degree_of(fine.coeffs)
     size = abs(values(problem, fine.coeffs)).max()
     change = abs(values(problem, fine.coeffs - resize(coarse.coeffs, degree))).max()
@@ -80,7 +81,7 @@ def with_aliasing(problem: Problem, fine: Attempt, errors: Estimate) -> Estimate
     """The estimate, raised to the bound on the error from unresolved data."""
     if errors.aliasing is not None:
         return errors
-    found = aliasing(problem.still(), frozen(fine.coeffs))
+    found = aliasing(problem.still(), primal_values(fine.coeffs))
     xp = namespace(errors, found)
     truncation = xp.maximum(errors.truncation, found.total)
     size = xp.where(errors.size == 0, found.total, errors.size)  # If all was missed.
@@ -92,7 +93,7 @@ def jumps(problem: Problem, coeffs: Coeffs) -> dict[tuple[str, str], Float[Array
 
     There the solution has the value of the left or right side, so the other is asked.
     """
-    problem, coeffs = problem.still(), frozen(coeffs)
+    problem, coeffs = problem.still(), primal_values(coeffs)
     grid, pairs = grid_for(problem, degree_of(coeffs)), problem.residuals[1:]
     fixed = {
         condition.side: residual

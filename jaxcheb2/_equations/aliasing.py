@@ -17,9 +17,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from numpy.polynomial.chebyshev import chebvander
 
-from .._checks import in_trace, namespace, traced
 from .._kernels.interval import half_width
-from .._ladder import degree_of, glue
+from .._runtime.jit import numpy_or_jit
+from .._runtime.padding import degree_of
+from .._runtime.tracing import in_trace, namespace, traced
 from .axis import Table, table_at
 from .inverses import Method, choose, fits_dense, invert
 from .linear import iterate
@@ -93,7 +94,7 @@ def check_places(problem: Problem, grid: Grid) -> list[Place]:
     return [(x, y), *((x, at[1]) if axis else (at[0], y) for axis, at in pairs)]
 
 
-@glue("degree", "axis")
+@numpy_or_jit("degree", "axis")
 def _high_terms(values: Field, degree: int, axis: int) -> Field:
     """At each check point, the size of the terms well beyond that axis's degree."""
     xp = namespace(values)
@@ -133,12 +134,12 @@ def _weights(grid: Grid, place: Place) -> Any:
     return x[:, None] * y[None]
 
 
-@glue()
+@numpy_or_jit()
 def _cell_maxima(sizes: Field, rows: Any, columns: Any) -> Field:
     return sizes[rows].max(1).T[columns].max(1).T
 
 
-@glue()
+@numpy_or_jit()
 def _noise(part: Block, place: Place, coeffs: Coeffs, data: Field, ends: Any) -> Field:
     """The rounding error of a residual, over eps: that of its terms, and what the
     rounding of x and y causes in terms that vary as fast as the degree allows."""

@@ -9,26 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
-from .._checks import namespace, traced
-from .._compile import constant, fetch
 from .._kernels import lapack
+from .._runtime.tracing import namespace, traced
 
 T = TypeVar("T")
 
 
 @contextlib.contextmanager
 def arithmetic() -> Iterator[None]:
-    """Full precision, which accelerators otherwise drop in products; mixed types, as
-    in `promoting`; and inf and NaN without a word, as they are checked for later."""
+    """Full precision, which accelerators otherwise drop in products; mixed types;
+    and inf and NaN without a warning, as they are checked for later."""
     precise = jax.default_matmul_precision("highest")
     with precise, jax.numpy_dtype_promotion("standard"), np.errstate(all="ignore"):
         yield
-
-
-def frozen(tree: T) -> T:
-    """Arrays with no derivatives. Under `grad` without `jit` they are then known, and
-    go on in NumPy."""
-    return fetch(constant(tree))
 
 
 def nonzero(array: Any) -> Any:

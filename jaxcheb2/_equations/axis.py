@@ -17,7 +17,7 @@ from jaxtyping import Float, Inexact
 from numpy.polynomial.chebyshev import chebder, chebvander
 
 from .._kernels.transform import points
-from .._ladder import resize
+from .._runtime.padding import resize
 
 # Of set-ups above this degree, which take tens of megabytes, only a few are kept.
 _LARGE = 400

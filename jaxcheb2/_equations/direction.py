@@ -6,7 +6,7 @@ small, and the result looks like a solution, so this goes by the highest terms i
 
 from typing import Any
 
-from .._checks import namespace
+from .._runtime.tracing import namespace
 from .arrays import nonzero
 from .problem import Problem
 from .system import Block

@@ -9,8 +9,8 @@ from typing import Any, Literal, NamedTuple
 
 from jaxtyping import Array, Inexact, Int
 
-from .._checks import namespace
-from .._compile import constant
+from .._runtime.differentiation import stop_gradient
+from .._runtime.tracing import namespace
 from .arrays import inverted, lu_factor, lu_solve, nonzero
 from .axis import Axis, Edge, is_two_point
 from .problem import Problem
@@ -190,7 +190,7 @@ def _line_inverses(slopes: dict[Term, Any], x: Any, y: Axis) -> Array:
 def _separable(system: System, grid: Grid, method: Method) -> Separable:
     x, y, fields = grid.x, grid.y, system[0].slopes
     scale, has_modes = (
-        _inner_scale(constant(fields), grid),
+        _inner_scale(stop_gradient(fields), grid),
         [bool(x.modes), bool(y.modes)],
     )
     terms = [term for term in fields if _is_separable(term, has_modes)]

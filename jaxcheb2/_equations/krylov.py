@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from .._checks import namespace
-from .._compile import loop
+from .._runtime.tracing import loop, namespace
 from .arrays import back_substitute, for_any, length, nonzero, put
 
 # The basis is kept in groups, so that a step pays only for those that are in use.

@@ -13,9 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._checks import namespace
-from .._compile import kernel
-from .._ladder import glue
+from .._runtime.jit import kernel, numpy_or_jit
+from .._runtime.tracing import namespace
 from .arrays import length
 from .inverses import Inverse, Method
 from .krylov import Solved, gmres
@@ -31,7 +30,7 @@ def _operator(system: System, grid: Grid, inverse: Inverse, change: Coeffs) -> C
     return inverse(grid, response(system, grid, change))
 
 
-@glue()
+@numpy_or_jit()
 def iterate(
     system: System, grid: Grid, inverse: Inverse, b: Coeffs, rtol: Any, atol: Any
 ) -> Solved:
@@ -66,7 +65,7 @@ def _weakest(slopes: dict[Any, Any]) -> Any:
     return least + abs(slopes.get((0, 0), 0))
 
 
-@glue("method")
+@numpy_or_jit("method")
 def amplification(
     system: System, grid: Grid, inverse: Any, method: Method
 ) -> tuple[Float[Array, ""], Bool[Array, ""]]:

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._checks import in_trace, namespace
-from .._compile import constant, loop
-from .._ladder import glue
-from .arrays import frozen, length, nonzero
+from .._runtime.differentiation import primal_values, stop_gradient
+from .._runtime.jit import numpy_or_jit
+from .._runtime.tracing import in_trace, loop, namespace
+from .arrays import length, nonzero
 from .derivatives import with_derivatives
 from .direction import is_ill_posed
 from .inverses import Inverse, Method, choose, fits_dense, invert, lifted, side_scales
@@ -129,13 +129,13 @@ def _polished(system: System, grid: Grid, inverse: Inverse, coeffs: Coeffs) -> C
     return coeffs - iterate(system, grid, inverse, pull, 0.01, 0).solution
 
 
-@glue("method")
+@numpy_or_jit("method")
 def _directly(system: System, grid: Grid, method: Method) -> tuple[Coeffs, Inverse]:
     """The solution by an exact inverse, with its derivatives, and that inverse."""
     if method.kind == "modes" or not in_trace(system):  # A formula, as it stands.
         inverse = invert(system, grid, method)
-        return -inverse(grid, values_of(system)), constant(inverse)
-    inverse = invert(constant(system), grid, method)
+        return -inverse(grid, values_of(system)), stop_gradient(inverse)
+    inverse = invert(stop_gradient(system), grid, method)
     return -divide(system, grid, inverse, values_of(system), True), inverse
 
 
@@ -145,7 +145,7 @@ def _linear(problem: Problem, degree: tuple[int, int], method: Method) -> Attemp
     system = linearise(posed, grid, None)
     if method.is_exact:
         coeffs, inverse = _directly(system, grid, method)
-        system, inverse = frozen((system, inverse))
+        system, inverse = primal_values((system, inverse))
         used, solved = np.int32(0), np.True_
     else:
         inverse = invert(system, grid, method)
@@ -155,7 +155,7 @@ def _linear(problem: Problem, degree: tuple[int, int], method: Method) -> Attemp
         coeffs = _polished(system, grid, inverse, coeffs)
     if not method.is_exact:
         coeffs = with_derivatives(problem, coeffs, inverse)
-    progress = _begin(frozen(coeffs))._replace(
+    progress = _begin(primal_values(coeffs))._replace(
         coeffs=coeffs, steps=1, iterations=used, solved=solved, settled=solved
     )
     gain = amplification(system, grid, inverse, method)
@@ -170,7 +170,7 @@ def _goes_on(now: Progress) -> Bool[Array, ""]:
 def _nonlinear(
     problem: Problem, degree: tuple[int, int], method: Method, start: Any
 ) -> Attempt:
-    still, start = problem.still(), frozen(start)
+    still, start = problem.still(), primal_values(start)
     grid = grid_for(still, degree)
     start = _from_sides(still, grid, method) if start is None else start
     first = linearise(still, grid, start)

@@ -8,12 +8,11 @@ import jax.core
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._checks import traced
-from .._compile import constant
-from .._inputs import default_float
+from .._inputs.precision import default_float
 from .._kernels.interval import from_unit, half_width
 from .._kernels.transform import points
-from .arrays import frozen
+from .._runtime.differentiation import primal_values, stop_gradient
+from .._runtime.tracing import traced
 from .axis import Edge, is_two_point
 from .residual import Residual, is_complex, read, sample
 
@@ -55,7 +54,9 @@ class Problem(eqx.Module):
 
     def still(self) -> "Problem":
         """The same problem, with no derivatives."""
-        return Problem(constant(self.residuals), frozen(self.ends), self.conditions)
+        return Problem(
+            stop_gradient(self.residuals), primal_values(self.ends), self.conditions
+        )
 
     def edges(self, axis: int) -> tuple[Edge, ...]:
         """The stand-ins for that axis's conditions."""

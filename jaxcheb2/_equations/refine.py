@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._checks import namespace
-from .._ladder import degree_of, resize
+from .._runtime.differentiation import primal_values
+from .._runtime.padding import degree_of, resize
+from .._runtime.tracing import namespace
 from .accuracy import Estimate, estimate, tails, with_aliasing
 from .aliasing import Aliasing
-from .arrays import frozen, nonzero
+from .arrays import nonzero
 from .inverses import MOST_DEGREE, choose
 from .newton import Attempt, attempt
 from .problem import Problem
@@ -71,7 +72,9 @@ def _coarser(degree: Degree) -> Degree:
 
 def _again(problem: Problem, result: Attempt, degree: Degree) -> Attempt:
     """The solution at another degree, with no derivatives."""
-    return attempt(problem.still(), degree, resize(frozen(result.coeffs), degree))
+    return attempt(
+        problem.still(), degree, resize(primal_values(result.coeffs), degree)
+    )
 
 
 def _measure(problem: Problem, result: Attempt) -> tuple[Attempt, Estimate]:

@@ -12,11 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from .._cache import compiled
-from .._checks import in_trace, traced
-from .._compile import captured
-from .._inputs import default_float
-from .._ladder import in_rows
+from .._inputs.precision import default_float
+from .._runtime.jaxpr_cache import compile_jaxpr
+from .._runtime.point_padding import in_rows
+from .._runtime.tracing import captured_arrays, in_trace, traced
 from .._sampling import mapper
 from .dependence import HIDDEN, Labels, dependence
 
@@ -145,7 +144,7 @@ def _with_slopes(closed: Any, index: int, labels: Labels, dtype: np.dtype) -> Re
         has_known_slopes="traced" not in slopes,
         map=mapper(whole.jaxpr),
     )
-    return Residual(captured(whole), form)
+    return Residual(captured_arrays(whole), form)
 
 
 def read(f: Any, name: str, dtype: np.dtype) -> list[Residual]:
@@ -167,7 +166,7 @@ def _in_batches(
     residual: Residual, x: Array, y: Array, jet: Sequence[Any]
 ) -> list[Any]:
     form, shape = residual.form, (len(x), len(y))
-    run = compiled(form.jaxpr, residual.consts, _at_points, form.map)
+    run = compile_jaxpr(form.jaxpr, residual.consts, _at_points, form.map)
     size = min(len(x) * len(y), _BATCH)
     flat = lambda a, dtype: np.broadcast_to(np.asarray(a, dtype), shape).reshape(-1)
     columns = [flat(z, default_float()) for z in (x[:, None], y[None])]

@@ -14,12 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._checks import traced
-from .._compile import constant
-from .._ladder import degree_of
+from .._runtime.differentiation import primal_values, stop_gradient
+from .._runtime.padding import degree_of
+from .._runtime.tracing import traced
 from .accuracy import values
 from .aliasing import as_sources, find_defects, largest_responses, residuals_between
-from .arrays import arithmetic, frozen, nonzero
+from .arrays import arithmetic, nonzero
 from .problem import Problem
 from .system import Coeffs, grid_for, linearise, values_of
 
@@ -45,7 +45,7 @@ def _if_differentiated(problem: Problem, coeffs: Coeffs) -> Float[Array, ""]:
 @_if_differentiated.def_jvp
 @arithmetic()
 def _bound(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    problem, coeffs = primals[0].still(), frozen(primals[1])
+    problem, coeffs = primals[0].still(), primal_values(primals[1])
     rng, zero = np.random.default_rng(0), jnp.zeros((), coeffs.real.dtype)
     move = lambda tangent, leaf: None if tangent is None else _direction(leaf, rng)
     direction = jax.tree.map(move, tangents[0], problem, is_leaf=lambda a: a is None)
@@ -56,7 +56,9 @@ def _bound(primals: Any, tangents: Any) -> tuple[Array, Array]:
         return at_nodes, residuals_between(problem, grid, coeffs)
 
     moving = jax.tree.map(jnp.asarray, problem)
-    changes, samples = frozen(eqx.filter_jvp(residuals, (moving,), (direction,))[1])
+    changes, samples = primal_values(
+        eqx.filter_jvp(residuals, (moving,), (direction,))[1]
+    )
     system = linearise(problem, grid, coeffs)
     pairs = zip(values_of(system), changes, strict=True)
     source = [0 * like if change is None else change for like, change in pairs]
@@ -65,7 +67,7 @@ def _bound(primals: Any, tangents: Any) -> tuple[Array, Array]:
     sources = [source, *as_sources(defects, system)]
     sizes = largest_responses(problem, system, grid, sources)
     scale = jnp.maximum(sizes[0], abs(values(problem, coeffs)).max())
-    return constant(sizes[1:].sum() / nonzero(scale)).astype(zero.dtype), zero
+    return stop_gradient(sizes[1:].sum() / nonzero(scale)).astype(zero.dtype), zero
 
 
 def derivative_aliasing(problem: Problem, coeffs: Coeffs) -> Any:
@@ -73,4 +75,6 @@ def derivative_aliasing(problem: Problem, coeffs: Coeffs) -> Any:
     unresolved data, relative to the larger of the two. Otherwise zero."""
     if not traced(problem) or all(r.form.is_constant for r in problem.residuals):
         return np.zeros(())
-    return frozen(_if_differentiated(problem, jnp.asarray(constant(coeffs))))
+    return primal_values(
+        _if_differentiated(problem, jnp.asarray(stop_gradient(coeffs)))
+    )

@@ -1,9 +1,8 @@
 """The front door: read the arguments, solve, and raise or report."""
 
-import contextlib
 import functools
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from types import EllipsisType
 from typing import Any, Literal, TypedDict, Unpack, overload
 
@@ -14,10 +13,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._adaptive.options import unresolvable
-from .._checks import ConvergenceError, in_trace, require, traced
-from .._inputs import Degree, as_array, as_degree, as_tolerance, default_float
+from .._inputs.arrays import as_array
+from .._inputs.options import Degree, as_degree, as_tolerance
+from .._inputs.precision import default_float
 from .._interpolate import interpolate
-from .._ladder import degree_of, resize
+from .._runtime.differentiation import primal_values
+from .._runtime.display import ProgressBar, show_fields
+from .._runtime.errors import ConvergenceError, not_converged, require
+from .._runtime.padding import degree_of, resize
+from .._runtime.tracing import in_trace, traced
 from .._series.cheb2 import Cheb2
 from .._series.domain import (
     SQUARE,
@@ -28,8 +32,7 @@ from .._series.domain import (
     as_outside,
     ends_of,
 )
-from .._show import show_fields
-from .arrays import arithmetic, frozen
+from .arrays import arithmetic
 from .inverses import MOST_DEGREE, MOST_DENSE, MOST_IN_LINES, choose
 from .problem import Problem, pose
 from .refine import LEAST, Guess, Outcome, adaptively, at_degree
@@ -115,7 +118,7 @@ def _read_guess(guess: Any, domain: Domain) -> Guess:
             found = as_array(guess, "guess")[..., None, None]
         if found.ndim != 2:
             raise ValueError("guess must be a number, or a scalar function (x, y).")
-        return resize(frozen(found), degree)
+        return resize(primal_values(found), degree)
 
     return (lambda _: None) if guess is None else functools.cache(coeffs)
 
@@ -129,18 +132,6 @@ def _require_method(problem: Problem, degree: tuple[int, int]) -> None:
             f"(n + 1)(m + 1)² ≤ {MOST_IN_LINES:,}. Lower the degree, or solve over "
             "shorter times, one after another."
         )
-
-
-@contextlib.contextmanager
-def _bar(progress: bool) -> Iterator[Callable[[tuple[int, int]], Any]]:
-    """A function that shows the degree being tried."""
-    if not progress:
-        yield lambda _: None
-        return
-    from tqdm.auto import tqdm  # noqa: PLC0415 (slow to import)
-
-    with tqdm(desc="solving", unit=" grids") as bar:
-        yield lambda degree: (bar.set_postfix(degree=degree), bar.update())
 
 
 def _report(outcome: Outcome, degree: tuple[int, int]) -> SolveReport:
@@ -251,7 +242,12 @@ def solve(
         )
     with arithmetic():
         if degree is None:
-            with _bar(progress) as show:
+            with ProgressBar(progress, "solving", "grids") as bar:
+
+                def show(degree: tuple[int, int]) -> None:
+                    bar.annotate(f"degree={degree}", refresh=True)
+                    bar.advance()
+
                 outcome = adaptively(problem, limit, start, rtol, show)
         else:
             _require_method(problem, limit)
@@ -261,10 +257,10 @@ def solve(
     series = series.trim() if degree is None else series
     report = _report(outcome, degree_of(series.coeffs))
     if not full_output and (fault := any_known(outcome.failures)):
-        error = ConvergenceError(
+        raise not_converged(
             f"{fault.message} full_output=True returns the best series instead, and "
-            "this error has it as .series."
+            "this error has it as .series.",
+            series,
+            report,
         )
-        error.series, error.report = series, report
-        raise error
     return (series, report) if full_output else series

@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from .._checks import in_trace, namespace, traced
 from .._kernels.interval import from_unit, half_width
-from .._ladder import glue
+from .._runtime.jit import numpy_or_jit
+from .._runtime.tracing import in_trace, namespace, traced
 from .axis import Axis, Table, set_up
 from .problem import SIDES, Problem
 from .residual import Residual, Term, sample
@@ -62,7 +62,7 @@ def grid_for(problem: Problem, degree: tuple[int, int]) -> Grid:
     return Grid(x, y, ((x.inner, y.inner), *sides))
 
 
-@glue("terms")
+@numpy_or_jit("terms")
 def derivatives(place: Place, coeffs: Coeffs, terms: tuple[Term, ...]) -> list[Field]:
     """The values of those derivatives, on [-1, 1]²."""
     x, y = place
@@ -73,7 +73,7 @@ def derivatives(place: Place, coeffs: Coeffs, terms: tuple[Term, ...]) -> list[F
     return [lines[i] @ y.rows[j].T for i, j in terms]
 
 
-@glue("terms")
+@numpy_or_jit("terms")
 def chain_rule(fields: list[Field], ends: Any, terms: tuple[Term, ...]) -> list[Field]:
     """Each field times its term's factor for the map from [-1, 1]² to the domain."""
     width, height = half_width(ends.astype(float) if namespace(ends) is np else ends)
@@ -81,7 +81,7 @@ def chain_rule(fields: list[Field], ends: Any, terms: tuple[Term, ...]) -> list[
     return [field * (1 / (width**i * height**j)) for field, (i, j) in pairs]
 
 
-@glue()
+@numpy_or_jit()
 def _in_domain(x: Array, y: Array, ends: Any) -> tuple[Array, Array]:
     return from_unit(x, ends[0]), from_unit(y, ends[1])
 

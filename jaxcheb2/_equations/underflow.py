@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import namespace
-from .arrays import frozen
+from .._runtime.differentiation import primal_values
+from .._runtime.tracing import namespace
 from .problem import Problem
 from .system import System, chain_rule
 
@@ -21,7 +21,7 @@ def underflows(problem: Problem, system: System) -> Any:
     if problem.eps < 1e-10:  # No choice of units comes near float64's limit.
         return np.False_
     xp, tiny = namespace(system), float(np.finfo(problem.dtype).tiny)
-    ends, found = frozen(problem.ends), []
+    ends, found = primal_values(problem.ends), []
     for part in system:
         terms = tuple(part.slopes)
         if len(terms) == 1:

@@ -4,13 +4,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._checks import USE_X64, traced
 from .._kernels.interval import from_unit
 from .._kernels.transform import points
-from .._ladder import degree_of, resize
+from .._runtime.differentiation import primal_values
+from .._runtime.errors import USE_X64
+from .._runtime.padding import degree_of, resize
+from .._runtime.tracing import traced
 from .accuracy import Estimate, jumps, tails, values
 from .aliasing import Aliasing
-from .arrays import frozen, length
+from .arrays import length
 from .inverses import MOST_DENSE
 from .newton import MOST_STEPS, Attempt
 from .problem import SIDES, SINGULAR, Problem
@@ -112,7 +114,7 @@ def stalls(problem: Problem, result: Attempt) -> list[Fault]:
 
 def corners(problem: Problem, result: Attempt, rtol: float | None) -> list[Fault]:
     """The faults of conditions that make u jump."""
-    size = abs(frozen(result.coeffs)).sum()
+    size = abs(primal_values(result.coeffs)).sum()
     allowed = max(rtol or 0, _FAIR, 512 * problem.eps) * size
     faults = []
     for (first, second), jump in jumps(problem, result.coeffs).items():
@@ -133,7 +135,7 @@ def corners(problem: Problem, result: Attempt, rtol: float | None) -> list[Fault
 
 def coarseness(problem: Problem, result: Attempt) -> list[Fault]:
     """The faults of a degree that is plainly too low, which take no second solve."""
-    coeffs, gain = frozen(result.coeffs), result.amplification
+    coeffs, gain = primal_values(result.coeffs), result.amplification
     tail, size, degree = sum(tails(coeffs)), abs(coeffs).sum(), degree_of(coeffs)
     suspect = (
         f"The problem is singular, or so nearly that degree={degree} cannot tell. "
@@ -219,7 +221,7 @@ def shortfall(
     stopped it, or None if it was a limit of size or precision."""
     start = "The solution did not converge within "
     start += limit or "the limits of size and precision"
-    problem, coarse, fine = problem.still(), frozen(coarse), frozen(fine)
+    problem, coarse, fine = problem.still(), primal_values(coarse), primal_values(fine)
     if traced(errors):
         return f"{start}. Raise it, or loosen rtol."
     relative, found = errors.error / errors.size, errors.aliasing

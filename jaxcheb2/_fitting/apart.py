@@ -7,9 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from .._checks import in_trace, namespace
-from .._compile import fetch
-from .._ladder import resize
+from .._runtime.padding import resize
+from .._runtime.tracing import in_trace, namespace, to_numpy
 from .._series.domain import Domain, Rectangle
 from .audit import audit
 from .auto import Auto
@@ -41,9 +40,9 @@ def fit_apart(
         own = Auto() if method is None else method
         run = functools.partial(fit_robustly, own) if robust else own.fit
         fit, _ = run(data.part(z, mask), domain)
-        return fetch(fit.coeffs), fit.figures() if full_output else None
+        return to_numpy(fit.coeffs), fit.figures() if full_output else None
 
-    z, masks = fetch(data.samples.z), data.masks
+    z, masks = to_numpy(data.samples.z), data.masks
     is_shared = method is not None and not robust
     groups = data.groups() if is_shared else [[k] for k in range(len(z))]
     if robust and len(z) > 1 and in_trace(data.samples):  # To compile one search.

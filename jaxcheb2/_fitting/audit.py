@@ -10,18 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._checks import USE_X64, require, traced
-from .._compile import fetch, kernel
-from .._inputs import precision
+from .._inputs.precision import precision
 from .._kernels.interval import contains
-from .._kernels.sharding import automatically
+from .._kernels.sharding import auto_sharded
+from .._runtime.errors import USE_X64, require
+from .._runtime.jit import kernel
+from .._runtime.tracing import to_numpy, traced
 from .._series.domain import Domain, Rectangle, as_domain, ends_of
 from .data import Data
 from .least_squares import Samples
 
 
 @kernel()
-@automatically
+@auto_sharded
 def _count_points(samples: Samples) -> tuple[Array, ...]:
     """(Bad weights, points not finite, points that count, their box)."""
 
@@ -34,7 +35,7 @@ def _count_points(samples: Samples) -> tuple[Array, ...]:
 
 
 @kernel()
-@automatically
+@auto_sharded
 def _count_values(
     samples: Samples, ends: Array, eps: tuple[float, float]
 ) -> Int[Array, " 2"]:
@@ -83,7 +84,7 @@ def _checked_box(data: Data, needed: int, spanning: bool) -> Float[Array, "2 2"]
     # Points that are not traced give a static domain, even under jit.
     with jax.ensure_compile_time_eval():
         pieces = data.samples._replace(z=None).pieces()
-        found = (fetch(_count_points(piece.standard())) for piece in pieces)
+        found = (to_numpy(_count_points(piece.standard())) for piece in pieces)
         bad, lost, count, box = functools.reduce(_together, found)
         scarce, flat = count < needed, spanning and (box[:, 0] == box[:, 1]).any()
     box = _require_none(box, bad, "weights negative or not finite", "Mend them")
@@ -122,7 +123,7 @@ def audit(
     ends = ends_of(checked, precision(samples.z))
     # Keep the checks on the box alive, even where it is not the domain.
     ends = jnp.where(box[0, 0] <= box[0, 1], ends, np.nan) if traced(box) else ends
-    count = lambda piece: fetch(_count_values(piece.standard(), ends, data.eps))
+    count = lambda piece: to_numpy(_count_values(piece.standard(), ends, data.eps))
     strays, lost = functools.reduce(operator.add, map(count, samples.pieces()))
     ends = _require_none(ends, strays, "points outside the domain", "Widen it")
     return checked, _require_none(ends, lost, "values NaN or infinite", "Drop them")

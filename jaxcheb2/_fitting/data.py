@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .._checks import namespace, traced
-from .._containers import fill_masked, unwrap
-from .._inputs import as_array, as_real, precision, require_vector, working_dtype
-from .._labels import as_table, on_different_axes, paired_with
+from .._inputs.arrays import as_array, as_real, require_vector
+from .._inputs.containers import fill_masked, unwrap
+from .._inputs.labels import as_table, on_different_axes, paired_with
+from .._inputs.precision import precision, working_dtype
+from .._runtime.tracing import namespace, traced
 from .least_squares import Samples
 
 

@@ -2,8 +2,9 @@
 
 from typing import Any, Literal
 
-from .._checks import in_trace, require_room, while_tracing
-from .._inputs import Degree, as_count, as_degree
+from .._inputs.options import Degree, as_count, as_degree
+from .._runtime.limits import require_size_limit
+from .._runtime.tracing import eager_unless_traced, in_trace
 from .._series.cheb2 import Cheb2
 from .._series.domain import Outside, Rectangle, as_outside
 from .apart import fit_apart
@@ -19,7 +20,7 @@ def _read_method(
     strength, smooth = read_smoothing(smoothing, data.samples.x.dtype)
     if not isinstance(degree, str):
         degree = as_degree(degree)
-        require_room(degree, data.shape)
+        require_size_limit(degree, data.shape)
         total = sum(degree) if total is None else as_count(total, "total_degree")
         return Fixed(degree, min(total, sum(degree)), strength, smooth)
     if degree != "auto":
@@ -48,7 +49,7 @@ def _least_squares(
     full_output: bool,
 ) -> Cheb2 | tuple[Cheb2, FitReport]:
     outside = as_outside(outside)
-    with while_tracing(data.samples, domain, smoothing):
+    with eager_unless_traced(data.samples, domain, smoothing):
         method = _read_method(data, degree, total, smoothing, domain)
         if method is None or robust or data.masks is not None:
             fit, checked = fit_apart(method, data, domain, robust, full_output)

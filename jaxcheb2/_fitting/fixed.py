@@ -7,9 +7,10 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from .._checks import namespace, require, spoil, traced, warn_if
-from .._compile import constant, fetch
-from .._inputs import as_real
+from .._inputs.arrays import as_real
+from .._runtime.differentiation import stop_gradient
+from .._runtime.errors import nan_unless, require, warn_if
+from .._runtime.tracing import namespace, to_numpy, traced
 from .._series.domain import Domain, Rectangle
 from .audit import audit, count_distinct, require_resolved
 from .data import Data
@@ -136,7 +137,7 @@ class Fixed(NamedTuple):
         solution = self._solve(data.samples, ends)
         if traced(ends):  # They are NaN if the audit failed, and raised no error.
             sources = data.samples, self.smoothing, ends
-            solution = spoil(solution, ~jnp.isnan(ends).any(), sources)
+            solution = nan_unless(solution, ~jnp.isnan(ends).any(), sources)
         return solution, domain, ends
 
     def fit(self, data: Data, domain: Rectangle | Domain | None) -> tuple[Fit, Domain]:
@@ -150,7 +151,7 @@ class Fixed(NamedTuple):
 
     def attempt(self, samples: Samples, ends: Array) -> Fit:
         """The fit with no checks or derivatives, as a step on the way to another."""
-        still = self._replace(smoothing=constant(self.smoothing))
+        still = self._replace(smoothing=stop_gradient(self.smoothing))
         solution = still._solve(samples, ends)
         return Fit(solution.coeffs, lambda: self._figures(solution, samples, ends))
 
@@ -159,25 +160,29 @@ class Fixed(NamedTuple):
     ) -> tuple[Root, Any]:
         """The factor of the covariance, and the degrees of freedom that were used."""
         if self._is_separable(samples):
-            axes = tuple(fetch(inverse(factor)).T[None] for factor in solution.factors)
+            axes = tuple(
+                to_numpy(inverse(factor)).T[None] for factor in solution.factors
+            )
             return Root(None, None, axes), np.array(self.needed, ends.dtype)
         held = min(self.degree[0], self.total), min(self.degree[1], self.total)
         design = Design(held, self.total, ends, scale=ends[0, :1])  # Any will do.
         moving = samples._replace(z=None) if traced(solution) else None
         matrix, used = root_and_freedom(
-            constant(solution.factors[0]),
+            stop_gradient(solution.factors[0]),
             design,
             moving,
             solution.smoothing,
             self.smooth,
         )
         terms: Any = np.array([design.basis], np.int32)
-        return Root(fetch(matrix)[None], terms), used
+        return Root(to_numpy(matrix)[None], terms), used
 
     def _figures(self, solution: Solution, samples: Samples, ends: Array) -> Figures:
         root, used = self._root(solution, samples, ends)
-        residual, noise = fetch(misfit(solution.coeffs, samples.standard(), ends, used))
-        smoothing, condition = fetch((solution.smoothing, solution.condition))
+        residual, noise = to_numpy(
+            misfit(solution.coeffs, samples.standard(), ends, used)
+        )
+        smoothing, condition = to_numpy((solution.smoothing, solution.condition))
         smoothing = namespace(smoothing).broadcast_to(smoothing, residual.shape)
         group: Any = np.zeros(len(residual), np.int32)
         return Figures(residual, noise, smoothing, group, condition[None], root)

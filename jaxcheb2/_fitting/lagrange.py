@@ -5,7 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from .._checks import require, traced, warn_if, while_tracing
+from .._runtime.errors import require, warn_if
+from .._runtime.tracing import eager_unless_traced, traced
 from .._series.cheb2 import Cheb2
 from .._series.domain import Outside
 from .audit import count_distinct, require_resolved
@@ -40,7 +41,7 @@ def lagrange(x: Any, y: Any, values: Any, *, outside: Outside = "nan") -> Cheb2:
         raise ValueError(
             "Each axis needs at least two nodes, to span a domain. Add one."
         )
-    with while_tracing(samples):
+    with eager_unless_traced(samples):
         return _interpolant(data, outside)
 
 

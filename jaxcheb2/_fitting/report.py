@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from .._ladder import to_device
+from .._runtime.display import show_fields
+from .._runtime.placement import to_device
 from .._series.base import domain_of
 from .._series.cheb2 import Cheb2
-from .._show import show_fields
 from .uncertainty import Root, StandardError
 
 

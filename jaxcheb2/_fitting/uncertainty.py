@@ -15,13 +15,14 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 from numpy.polynomial.chebyshev import chebvander
 
-from .._checks import MAX_ENTRIES, in_trace, namespace
-from .._compile import fetch, promoting
 from .._kernels.basis import einsum, vandermonde
 from .._kernels.blocks import map_blocks
 from .._kernels.interval import contains, to_unit
-from .._kernels.sharding import automatically
-from .._ladder import to_device
+from .._kernels.sharding import auto_sharded
+from .._runtime.jit import standard_promotion
+from .._runtime.limits import MAX_ENTRIES
+from .._runtime.placement import to_device
+from .._runtime.tracing import in_trace, namespace, to_numpy
 from .._series.base import rectangle
 from .._series.cheb2 import Cheb2
 from .._series.points import read_points
@@ -121,8 +122,8 @@ class StandardError(eqx.Module):
         arguments = *parts, self.one(x, y), x, y
         if in_trace(arguments):
             on_device = jax.tree.map(jnp.asarray, arguments)
-            return promoting(automatically(self._errors))(*on_device)
-        return to_device(self._errors(*fetch(arguments)))
+            return standard_promotion(auto_sharded(self._errors))(*on_device)
+        return to_device(self._errors(*to_numpy(arguments)))
 
     def _errors(self, noise: Any, root: Any, group: Any, *where: Any) -> Any:
         ends, one, x, y = where
@@ -142,7 +143,7 @@ class StandardError(eqx.Module):
                 f"limit is {MAX_ENTRIES:,} entries. Use report.stderr."
             )
         parts = self.noise, self.root, self.group
-        parts = jax.tree.map(jnp.asarray, parts) if in_trace(parts) else fetch(parts)
+        parts = jax.tree.map(jnp.asarray, parts) if in_trace(parts) else to_numpy(parts)
         noise, root, group = parts
         xp = namespace(noise)
         f, g = _factors(root, *(xp.eye(k + 1, dtype=noise.dtype) for k in (n, m)))

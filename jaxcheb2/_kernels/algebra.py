@@ -5,8 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
-from .._checks import namespace, require_room
-from .._ladder import degree_of, glue, laddered, resize
+from .._runtime.jit import jit_padded, numpy_or_jit
+from .._runtime.limits import require_size_limit
+from .._runtime.padding import degree_of, resize
+from .._runtime.tracing import namespace
 from .transform import on_product_grid, to_coeffs, to_values, values_along
 
 
@@ -21,15 +23,15 @@ def _alike(*series: Inexact[Array, "*#out _ _"]) -> list[Inexact[Array, "*out n 
     return namespace(series).broadcast_arrays(*(resize(a, degree) for a in series))
 
 
-@glue()
+@numpy_or_jit()
 def stack(*series: Inexact[Array, "*#out _ _"]) -> Inexact[Array, "count *out n m"]:
     """Join series of any degrees along a new leading axis."""
     shape = np.broadcast_shapes(*{a.shape[:-2] for a in series})
-    require_room(common_degree(*series), (len(series), *shape))
+    require_size_limit(common_degree(*series), (len(series), *shape))
     return namespace(series).stack(_alike(*series))
 
 
-@glue()
+@numpy_or_jit()
 def add(
     a: Inexact[Array, "*#out _ _"], b: Inexact[Array, "*#out _ _"]
 ) -> Inexact[Array, "*out n m"]:
@@ -38,7 +40,7 @@ def add(
     return a + b
 
 
-@glue()
+@numpy_or_jit()
 def multiply(
     a: Inexact[Array, "*#out _ _"], b: Inexact[Array, "*#out _ _"]
 ) -> Inexact[Array, "*out n m"]:
@@ -50,7 +52,7 @@ def multiply(
     return resize(to_coeffs(xp.multiply(*values)), (n + i, m + j))
 
 
-@glue("k")
+@numpy_or_jit("k")
 def power(a: Inexact[Array, "*out _ _"], k: int) -> Inexact[Array, "*out n m"]:
     """The k-th power, for k ≥ 0, by squaring."""
     if k <= 1:
@@ -75,7 +77,7 @@ def needed_degree(
     return degree.astype(jnp.int32), dropped
 
 
-@laddered()
+@jit_padded()
 def trimmed_degree(
     coeffs: Inexact[Array, "*out n m"], rtol: float, atol: float
 ) -> Int[Array, " 2"]:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._compile import kernel
+from .._runtime.jit import kernel
 
 # Accelerators lower the precision of matrix products unless told not to.
 einsum = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)

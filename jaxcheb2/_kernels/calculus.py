@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from .._checks import namespace
-from .._compile import constant, kernel
-from .._ladder import glue, laddered, resize
+from .._runtime.differentiation import stop_gradient
+from .._runtime.jit import jit_padded, kernel, numpy_or_jit
+from .._runtime.padding import resize
+from .._runtime.tracing import namespace
 from .transform import (
     on_product_grid,
     scale_along,
@@ -77,7 +78,7 @@ def _quadrature_weights(size: int) -> Float[np.ndarray, " size"]:
     return weights
 
 
-@glue()
+@numpy_or_jit()
 def mean_product(
     a: Inexact[Array, "*#out n m"], b: Inexact[Array, "*#out k l"]
 ) -> Inexact[Array, "*out"]:
@@ -90,10 +91,10 @@ def mean_product(
     return values
 
 
-@glue()
+@numpy_or_jit()
 def root_mean_square(coeffs: Inexact[Array, "*out n m"]) -> Float[Array, "*out"]:
     """The root mean square over the square, safe from overflow and underflow."""
-    xp, size = namespace(coeffs), abs(constant(coeffs)).max((-2, -1))
+    xp, size = namespace(coeffs), abs(stop_gradient(coeffs)).max((-2, -1))
     zero = size == 0
     unit = coeffs * (1 / xp.where(zero, 1, size))[..., None, None]
     return size * xp.sqrt(xp.where(zero, 1, mean_product(unit, unit).real))
@@ -103,7 +104,7 @@ def root_mean_square(coeffs: Inexact[Array, "*out n m"]) -> Float[Array, "*out"]
 BENDING = ((2, 0, 1.0), (1, 1, 2.0), (0, 2, 1.0))
 
 
-@laddered()
+@jit_padded()
 def bending_energy(coeffs: Inexact[Array, "*out n m"]) -> Float[Array, "*out"]:
     """The integral of |p_uu|² + 2|p_uv|² + |p_vv|² over the square."""
     total = jnp.zeros_like(coeffs[..., 0, 0].real)

@@ -5,7 +5,7 @@ from typing import TypeVar, cast
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._checks import namespace
+from .._runtime.tracing import namespace
 
 AnyArray = TypeVar("AnyArray", Array, np.ndarray)
 

@@ -5,13 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from .._ladder import hosted
+from .._runtime.jit import jit_to_numpy
 from . import rectangle
 from .basis import einsum
 from .evaluation import Mode, evaluate
 
 
-@hosted()
+@jit_to_numpy()
 def at(
     coeffs: Inexact[Array, "*out n m"],
     u: Float[Array, "*points"],
@@ -30,7 +30,7 @@ def gradient(coeffs: Float[Array, "*out n m"]) -> Float[Array, "2 *out n m"]:
     )
 
 
-@hosted()
+@jit_to_numpy()
 def jet(
     coeffs: Float[Array, "n m"], z: Float[Array, " 2"]
 ) -> tuple[Float[Array, ""], Float[Array, " 2"], Float[Array, "2 2"]]:

@@ -23,8 +23,8 @@ from jax.interpreters import ad, batching, mlir
 from jax.sharding import PartitionSpec
 from jaxtyping import Array
 
-from .._compile import promoting
-from .sharding import automatically, unmarked, varying_alike
+from .._runtime.jit import standard_promotion
+from .sharding import auto_sharded, unmarked, varying_alike
 
 # A function of one matrix, and perhaps of further arrays, that returns a list.
 Routine = Callable[..., list[Array]]
@@ -38,12 +38,12 @@ _each_matrix.multiple_results = True
 def _batched(*arrays: Array, routine: Routine, depth: int) -> list[Array]:
     for _ in range(depth):
         routine = jax.vmap(routine)
-    return promoting(routine)(*arrays)
+    return standard_promotion(routine)(*arrays)
 
 
 def _looped(*arrays: Array, routine: Routine, depth: int) -> list[Array]:
     if depth == 0:
-        return promoting(routine)(*arrays)
+        return standard_promotion(routine)(*arrays)
     one = lambda member: _looped(*member, routine=routine, depth=depth - 1)
     return jax.lax.map(one, arrays)
 
@@ -73,7 +73,7 @@ def _lower(apply: Routine, ctx: Any, *operands: Any, **params: Any) -> Any:
     ctx = ctx.replace(
         avals_in=unmarked(ctx.avals_in), avals_out=unmarked(ctx.avals_out)
     )
-    program = automatically(functools.partial(apply, **params))
+    program = auto_sharded(functools.partial(apply, **params))
     return mlir.lower_fun(program)(ctx, *operands)
 
 
@@ -171,7 +171,7 @@ def _unbatched(f: Callable[..., Any], *static: str) -> Callable[..., Any]:
         call = lambda *arrays: f(*jax.tree.unflatten(layout, arrays), **options)
         routine = lambda *arrays: jax.tree.leaves(call(*arrays))
         results = _each_matrix.bind(*varying_alike(*arrays), routine=routine, depth=0)
-        like = jax.eval_shape(promoting(call), *arrays)
+        like = jax.eval_shape(standard_promotion(call), *arrays)
         return jax.tree.unflatten(jax.tree.structure(like), results)
 
     return jax.jit(wrapped, static_argnames=static)

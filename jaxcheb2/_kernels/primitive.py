@@ -10,8 +10,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
-from .._compile import promoting
-from .sharding import automatically, unmarked
+from .._runtime.jit import standard_promotion
+from .sharding import auto_sharded, unmarked
 
 # The primitives that evaluate one series, and patches.
 EVALUATION, PATCH_EVALUATION = "chebyshev_evaluate", "patch_values"
@@ -51,12 +51,10 @@ def define(
         like = functools.partial(rules.like, **params)
         return jax.make_jaxpr(like)(*avals).out_avals[0]
 
-    @promoting
+    @standard_promotion
     def lowered(*arrays: Array, cpu: bool, **params: Any) -> Array:
         like = rules.like(*arrays, **params)
-        return automatically(functools.partial(kernel, cpu=cpu, **params), like)(
-            *arrays
-        )
+        return auto_sharded(functools.partial(kernel, cpu=cpu, **params), like)(*arrays)
 
     def lowering(ctx: Any, *operands: Any, **params: Any) -> Any:
         ctx = ctx.replace(

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from .._checks import namespace
-from .._compile import promoting
-from .._ladder import degree_of, glue, laddered
+from .._runtime.jit import jit_padded, numpy_or_jit, standard_promotion
+from .._runtime.padding import degree_of
+from .._runtime.tracing import namespace
 from . import calculus
 from .algebra import stack
 from .evaluation import Mode, evaluate
@@ -25,7 +25,7 @@ def nodes(degree: tuple[int, int], ends: Any) -> tuple[Any, Any]:
     if isinstance(ends, np.ndarray):
         x, y = (_fixed_nodes(degree[i], *ends[i]) for i in (0, 1))
     else:
-        x, y = (promoting(_nodes)(degree[i], ends[i]) for i in (0, 1))
+        x, y = (standard_promotion(_nodes)(degree[i], ends[i]) for i in (0, 1))
     return x, y
 
 
@@ -38,17 +38,17 @@ def _fixed_nodes(degree: int, first: np.floating, last: np.floating) -> np.ndarr
     return _nodes(degree, np.array([first, last]))
 
 
-@laddered(lambda n, m: (max(n - 1, 0), m))
+@jit_padded(lambda n, m: (max(n - 1, 0), m))
 def _derivative_in_x(coeffs: Coeffs, half: Float[Array, ""]) -> Coeffs:
     return calculus.derivative(coeffs, -2, 1, half)
 
 
-@laddered(lambda n, m: (n + 1, m))
+@jit_padded(lambda n, m: (n + 1, m))
 def _antiderivative_in_x(coeffs: Coeffs, half: Float[Array, ""]) -> Coeffs:
     return calculus.antiderivative(coeffs, -2, half)
 
 
-@laddered(lambda n, m: (0, m))
+@jit_padded(lambda n, m: (0, m))
 def _mean_over_x(coeffs: Coeffs) -> Coeffs:
     return calculus.mean(coeffs, -2)[..., None, :]
 
@@ -67,58 +67,58 @@ def _repeated(
     return coeffs
 
 
-@glue("orders")
+@numpy_or_jit("orders")
 def partial(coeffs: Coeffs, ends: Ends, orders: tuple[int, int]) -> Coeffs:
     """The partial derivative of those orders."""
     i, j = map(min, orders, coeffs.shape[-2:])  # By then it is zero.
     return _repeated(_derivative_in_x, coeffs, ends, (i, j))
 
 
-@glue()
+@numpy_or_jit()
 def gradient(coeffs: Coeffs, ends: Ends) -> Inexact[Array, "2 *out n m"]:
     """Both first derivatives, on a new leading axis."""
     return stack(partial(coeffs, ends, (1, 0)), partial(coeffs, ends, (0, 1)))
 
 
-@glue("orders")
+@numpy_or_jit("orders")
 def antiderivative(coeffs: Coeffs, ends: Ends, orders: tuple[int, int]) -> Coeffs:
     """The repeated integral from the first end of each axis."""
     return _repeated(_antiderivative_in_x, coeffs, ends, orders)
 
 
-@glue()
+@numpy_or_jit()
 def integral_over_x(coeffs: Coeffs, ends: Ends) -> Inexact[Array, "*out m 1"]:
     """The oriented integral over x, as a series whose first variable is y."""
     return _mean_over_x(coeffs).mT * (2 * half_width(ends[0]))
 
 
-@glue()
+@numpy_or_jit()
 def integral(coeffs: Coeffs, ends: Ends) -> Inexact[Array, "*out"]:
     """The oriented integral."""
     return integral_over_x(integral_over_x(coeffs, ends), ends[::-1])[..., 0, 0]
 
 
-@glue()
+@numpy_or_jit()
 def mean(coeffs: Coeffs) -> Inexact[Array, "*out"]:
     """The average."""
     return _mean_over_x(_mean_over_x(coeffs).mT)[..., 0, 0]
 
 
-@glue()
+@numpy_or_jit()
 def inner(a: Coeffs, b: Coeffs, ends: Ends) -> Inexact[Array, "*out"]:
     """The integral of conj(a) b, whichever way the intervals run."""
     width, height = abs(2 * half_width(ends))
     return calculus.mean_product(a, b) * width * height
 
 
-@glue()
+@numpy_or_jit()
 def norm(coeffs: Coeffs, ends: Ends) -> Float[Array, "*out"]:
     """The L² norm."""
     sides = namespace(ends).sqrt(abs(2 * half_width(ends)))
     return calculus.root_mean_square(coeffs) * sides.prod()
 
 
-@laddered(lambda n, m: (n, m))
+@jit_padded(lambda n, m: (n, m))
 def restrict(coeffs: Coeffs, ends: Ends, part: Ends) -> Coeffs:
     """The same polynomial's coefficients on the rectangle `part`."""
     x, y = nodes(degree_of(coeffs), part)

@@ -9,7 +9,7 @@ from jax.sharding import ManualAxisType, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
 
-def automatically(
+def auto_sharded(
     f: Callable[..., Any], like: Array | None = None
 ) -> Callable[..., Any]:
     """Leave the sharding inside `f` to the compiler.

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from .._checks import namespace
-from .._compile import kernel
-from .._ladder import degree_of, hosted, padded, resize
+from .._runtime.jit import jit_to_numpy, kernel
+from .._runtime.padding import degree_of, padded, resize
+from .._runtime.tracing import namespace
 from .basis import einsum
 
 # Up to this many values the complex `fft2` is as fast as the real-input form.
@@ -118,7 +118,7 @@ def values_along(coeffs: Inexact[Array, "..."], axis: int) -> Inexact[Array, "..
     return _cosine_sums(scale_along(coeffs, weights, axis), axis)
 
 
-@hosted()
+@jit_to_numpy()
 def to_coeffs(values: Inexact[Array, "*out n m"]) -> Inexact[Array, "*out n m"]:
     """The coefficients of the interpolant through values on Chebyshev points."""
     coeffs = _cosine_sums_2d(values)
@@ -127,7 +127,7 @@ def to_coeffs(values: Inexact[Array, "*out n m"]) -> Inexact[Array, "*out n m"]:
     return coeffs
 
 
-@hosted("degree")
+@jit_to_numpy("degree")
 def to_values(
     coeffs: Inexact[Array, "*out n m"], degree: tuple[int, int]
 ) -> Inexact[Array, "*out i j"]:

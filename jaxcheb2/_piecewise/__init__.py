@@ -6,7 +6,7 @@ made, read `grids`, `examine`, `cuts`, `mesh`, `refine`, `assemble` and `constru
 own samples can miss, or cannot cure.
 """
 
-from .construct import PiecewiseReport, piecewise
+from .construction.construct import PiecewiseReport, piecewise
 from .series import Piecewise
 
 __all__ = ["Piecewise", "PiecewiseReport", "piecewise"]

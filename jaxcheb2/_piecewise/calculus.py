@@ -7,12 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from .._compile import constant, kernel
-from .._inputs import as_floating, precision
+from .._inputs.arrays import as_floating
+from .._inputs.precision import precision
 from .._kernels import calculus
 from .._kernels.basis import einsum, vandermonde
 from .._kernels.transform import scale_along
-from .._ladder import count_rung, degree_of, resize
+from .._runtime.differentiation import stop_gradient
+from .._runtime.jit import kernel
+from .._runtime.padding import degree_of, resize, standard_patch_count
 from .layout import Layout
 from .padding import Coeffs, pad, patchwise, room_for, waiting
 
@@ -55,7 +57,9 @@ def _up_to(
     """
     low, high, width = ends.min(1), ends.max(1), ends[:, 1] - ends[:, 0]
     top = jnp.where(width == 0, -np.inf, high).max()
-    z = z + constant(jnp.clip(z, jnp.where(width == 0, np.inf, low).min(), top) - z)
+    z = z + stop_gradient(
+        jnp.clip(z, jnp.where(width == 0, np.inf, low).min(), top) - z
+    )
     holds = (low <= z) & ((z < high) | (high == top))
     z = jnp.where(holds, z, jnp.where(z < low, low, high))
     u = (z - ends[:, 0]) * (2 / jnp.where(width == 0, 1, width)) - 1
@@ -112,7 +116,7 @@ def mean(coeffs: Coeffs, layout: Layout, times: float = 1.0) -> Inexact[Array, "
 @kernel()
 def _norm(coeffs: Coeffs, roots: Float[Array, " p"]) -> Float[Array, "*out"]:
     parts = scale_along(calculus.root_mean_square(coeffs), roots, -1)
-    size = constant(parts).max(-1, initial=0)
+    size = stop_gradient(parts).max(-1, initial=0)
     zero = size == 0
     squares = ((parts / jnp.where(zero, 1, size)[..., None]) ** 2).sum(-1)
     return size * jnp.sqrt(jnp.where(zero, 1, squares))
@@ -135,6 +139,6 @@ def inner(a: Coeffs, b: Coeffs, layout: Layout) -> Inexact[Array, "*out"]:
     # The work is that of their sum, which may have more entries than either.
     *outputs, count = np.broadcast_shapes(a.shape[:-2], b.shape[:-2])
     entries = math.prod([*outputs, *map(max, a.shape[-2:], b.shape[-2:])])
-    room = min(room_for(a, b), room_for(b, a), count_rung(count, entries))
+    room = min(room_for(a, b), room_for(b, a), standard_patch_count(count, entries))
     a, b = (as_floating(waiting(c, room)) for c in (a, b))
     return _inner(a, b, _shares(layout, a, abs(area(layout))).astype(precision(a)))

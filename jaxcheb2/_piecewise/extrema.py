@@ -7,14 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._checks import in_trace, namespace
-from .._compile import constant, fetch, kernel, loop
-from .._inputs import as_floating
+from .._inputs.arrays import as_floating
 from .._kernels.interval import from_unit
 from .._kernels.jets import jet
 from .._kernels.search import extrema
 from .._kernels.search.cells import Cells
-from .._ladder import resize
+from .._runtime.differentiation import stop_gradient
+from .._runtime.jit import kernel
+from .._runtime.padding import resize
+from .._runtime.tracing import in_trace, loop, namespace, to_numpy
 from .layout import Layout
 
 _BAND = 128
@@ -47,7 +48,7 @@ def _search(models: Float[Array, "p d d"]) -> tuple[Int[Array, ""], Array, Any]:
             xp.where(ranks < count, bounds[band], np.inf),
         )
         ready = best._replace(tol=tols[band], cutoff=best.value)
-        found = fetch(extrema.descend(ready, Cells(*cells)))
+        found = to_numpy(extrema.descend(ready, Cells(*cells)))
         patch = xp.where(found.value < best.value, band[found.cell], patch)
         return start + _BAND, patch, found
 
@@ -70,7 +71,7 @@ def _off_the_seam(model: Float[Array, "d d"], z: Array, seams: Array) -> Array:
 def _minimum(coeffs: Float[Array, "p d d"], boxes: Any, seams: Any) -> tuple[Any, ...]:
     xp = namespace(coeffs)
     finite = xp.isfinite(coeffs).all()
-    models = xp.where(finite, constant(coeffs), 0)
+    models = xp.where(finite, stop_gradient(coeffs), 0)
     patch, z, finished = _search(models)
     unit, size = extrema.normalised(models[patch])
     tol = extrema.TOLERANCE * float(np.finfo(unit.dtype).eps) * abs(unit).sum()
@@ -93,7 +94,7 @@ def minimum(
 ) -> tuple[Any, ...]:
     """Where `sign` times each output is least: its value, x and y, and whether every
     search finished."""
-    coeffs, boxes, ends = fetch(as_floating(coeffs)), layout.boxes, layout.ends
+    coeffs, boxes, ends = to_numpy(as_floating(coeffs)), layout.boxes, layout.ends
     shape, degree = coeffs.shape[:-3], max(*coeffs.shape[-2:], 3) - 1
     outputs = resize(sign * coeffs, (degree, degree))
     outputs = outputs.reshape(-1, *outputs.shape[-3:])

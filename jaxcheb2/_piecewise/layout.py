@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 import numpy as np
 from jaxtyping import Float
 
-from .._checks import traced
-from .._containers import as_numbers
+from .._inputs.containers import as_numbers
+from .._runtime.tracing import traced
 from .tolerance import Tolerance
 
 T = TypeVar("T")

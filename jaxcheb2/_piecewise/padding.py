@@ -10,10 +10,11 @@ import jax.core
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from .._checks import SizeError, in_trace
-from .._compile import fetch
-from .._inputs import default_float
-from .._ladder import count_rung, is_placed, to_device
+from .._inputs.precision import default_float
+from .._runtime.limits import SizeError
+from .._runtime.padding import standard_patch_count
+from .._runtime.placement import is_committed, to_device
+from .._runtime.tracing import in_trace, to_numpy
 
 Coeffs = Inexact[Array, "*out p n m"]
 
@@ -23,9 +24,9 @@ _PADDED: dict[Hashable, tuple[weakref.ref, Array]] = {}
 def room_for(coeffs: Coeffs, *company: Any) -> int:
     """The number of patches that a kernel is to see."""
     count = coeffs.shape[-3]
-    if in_trace(coeffs, company) or is_placed(coeffs):
+    if in_trace(coeffs, company) or is_committed(coeffs):
         return count
-    return count_rung(count, coeffs.size // count)
+    return standard_patch_count(count, coeffs.size // count)
 
 
 def pad(array: Any, room: int, axis: int) -> Any:
@@ -56,6 +57,6 @@ def patchwise(f: Callable[..., Coeffs], *series: Coeffs) -> Coeffs:
     if room > count:
         with contextlib.suppress(SizeError):  # The result may fit without the padding.
             # It is traced after all if f closes over something that is.
-            padded = fetch(f(*(waiting(a, room) for a in series)))
+            padded = to_numpy(f(*(waiting(a, room) for a in series)))
             return to_device(padded[..., :count, :, :])
     return f(*series)

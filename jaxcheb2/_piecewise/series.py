@@ -11,9 +11,13 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact
 
 from .._adaptive.division import divided
-from .._checks import require, require_room
-from .._inputs import as_count, as_tolerance, as_vector, precision
-from .._ladder import degree_of, to_device, to_host
+from .._inputs.arrays import as_vector
+from .._inputs.options import as_count, as_tolerance
+from .._inputs.precision import precision
+from .._runtime.errors import require
+from .._runtime.limits import require_size_limit
+from .._runtime.padding import degree_of, numpy_if_paddable
+from .._runtime.placement import to_device
 from .._series import identity
 from .._series.base import (
     Series,
@@ -36,11 +40,11 @@ from .._series.domain import (
 )
 from .._series.searches import require_real
 from . import calculus, extrema
+from .construction.quotient import quotient
+from .construction.resample import resample
+from .evaluation.points import values_at
 from .layout import Layout, read_layout
 from .padding import Coeffs, patchwise
-from .points import values_at
-from .quotient import quotient
-from .resample import resample
 from .tolerance import Tolerance, most_rounding
 
 _COMBINE = "jc.piecewise(lambda x, y: s(x, y) + t(x, y), s.domain)"
@@ -144,7 +148,10 @@ class Piecewise(eqx.Module):
         self, x: ArrayLike, y: ArrayLike, *, outside: Outside | None = None
     ) -> Inexact[Array, "*out i j"]:
         """The table whose entry [..., i, j] is s(x[i], y[j])."""
-        rows, columns = to_host(as_vector(x, "x"), 1), to_host(as_vector(y, "y"), 1)
+        rows, columns = (
+            numpy_if_paddable(as_vector(x, "x"), 1),
+            numpy_if_paddable(as_vector(y, "y"), 1),
+        )
         return self(rows[:, None], columns[None], outside=outside)
 
     def resample(
@@ -188,7 +195,7 @@ class Piecewise(eqx.Module):
 
     def gradient(self) -> "Piecewise":
         """(s_x, s_y), on a new leading axis."""
-        require_room(self.degree, (2, *self.coeffs.shape[:-2]))
+        require_size_limit(self.degree, (2, *self.coeffs.shape[:-2]))
         parts = self.diff(x=1).coeffs, self.diff(y=1).coeffs
         return self._with(patchwise(lambda *parts: jnp.stack(parts), *parts))
 

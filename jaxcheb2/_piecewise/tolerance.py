@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Inexact
 
-from .._checks import USE_X64, namespace
+from .._runtime.errors import USE_X64
+from .._runtime.tracing import namespace
 
 # Storing and evaluating a patch costs this many roundings of its largest value.
 ROUNDINGS = 4

@@ -11,9 +11,10 @@ from typing import Any, TypeGuard
 import numpy as np
 from jaxtyping import Float, Inexact
 
-from .._checks import traced, warn
-from .._containers import as_numbers
-from .._inputs import default_float
+from .._inputs.containers import as_numbers
+from .._inputs.precision import default_float
+from .._runtime.errors import warn
+from .._runtime.tracing import traced
 from . import plain
 from .fingerprint import fingerprint, own_changes
 from .identity import identify

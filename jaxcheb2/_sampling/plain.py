@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Inexact, Int
 
-from .._containers import as_numbers
-from .._inputs import default_float
+from .._inputs.containers import as_numbers
+from .._inputs.precision import default_float
 
 # What plain Python raises where NumPy would give NaN, as for math.log(0) and 1 / 0.
 MATH_ERRORS = ArithmeticError, ValueError

@@ -12,10 +12,11 @@ import numpy as np
 from jax.extend.core import jaxprs_in_params
 from jaxtyping import Array, Float, Inexact
 
-from .._cache import compiled
-from .._compile import captured
-from .._inputs import as_floating, default_float
+from .._inputs.arrays import as_floating
+from .._inputs.precision import default_float
 from .._kernels.primitive import EVALUATION, PATCH_EVALUATION
+from .._runtime.jaxpr_cache import compile_jaxpr
+from .._runtime.tracing import captured_arrays
 from .vectorise import mapper, steps
 
 _OPERATORS = {"add", "sub", "neg", "mul", "div", "pow", "integer_pow", "abs"}
@@ -44,7 +45,7 @@ class Program:
         closed = jax.make_jaxpr(floating)(scalar, scalar)
         like: Any = closed.out_avals[0]
         self.jaxpr = closed.jaxpr
-        self.consts: list[Any] = captured(closed)
+        self.consts: list[Any] = captured_arrays(closed)
         self.shape: tuple[int, ...] = like.shape
         self.dtype: np.dtype = like.dtype
         self.map = mapper(self.jaxpr)  # `jax.vmap`, or a loop that stands in for it.
@@ -79,12 +80,12 @@ class Program:
     @functools.cached_property
     def compiled_at(self) -> Callable[[np.ndarray, np.ndarray], Array]:
         """`at`, compiled as `compiled` is."""
-        return compiled(self.jaxpr, self.consts, _at_points, self.map)
+        return compile_jaxpr(self.jaxpr, self.consts, _at_points, self.map)
 
     @functools.cached_property
     def compiled(self) -> Callable[[np.ndarray, np.ndarray], Array]:
         """`grid`, in code that equal programs share. Not for use inside a trace."""
-        return compiled(self.jaxpr, self.consts, _on_grid, self.map)
+        return compile_jaxpr(self.jaxpr, self.consts, _on_grid, self.map)
 
     @functools.cached_property
     def _steps(self) -> list[Any]:

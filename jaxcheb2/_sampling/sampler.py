@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from .._checks import in_trace, require_room
-from .._inputs import default_float, require_range, working_dtype
+from .._inputs.precision import default_float, require_range, working_dtype
 from .._kernels.rectangle import nodes
+from .._runtime.display import ProgressBar
+from .._runtime.limits import require_size_limit
+from .._runtime.tracing import in_trace
 from . import plain
 from .costly import is_costly
 from .program import Program
@@ -48,19 +50,15 @@ class Sampler:
         keep = self.left >= _TRACED_FROM or f is program
         self.program = program if keep else None  # Dropped if it disagrees with f.
         self._vectorised = self.left >= _VECTORISED_FROM
-        self._f, self._shape, self._bar = f, None, None
+        self._f, self._shape = f, None
         self.left -= not self.is_costly  # To trace f is to call it once.
-        if progress:
-            from tqdm.auto import tqdm  # noqa: PLC0415 (slow to import)
-
-            self._bar = tqdm(desc="sampling", unit=" points", total=0)
+        self._bar = ProgressBar(progress, "sampling", "points", total=0)
 
     def __enter__(self) -> "Sampler":
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._bar is not None:
-            self._bar.close()
+        self._bar.close()
 
     def __call__(
         self, x: Float[np.ndarray, " a"], y: Float[np.ndarray, " b"], side: int = TILE
@@ -76,7 +74,7 @@ class Sampler:
             return self._finite(self.at(x, y), x, y)
         with self._batch(len(x)):  # A tile's diagonal, as its code is compiled already.
             tile = in_tiles(self.program.compiled, x, y, TILE, int)
-            self._advance(len(x))
+            self._bar.advance(len(x))
         return self._finite(tile.diagonal(0, -2, -1), x, y)
 
     def affords(self, count: int) -> bool:
@@ -129,14 +127,13 @@ class Sampler:
                 values = self._floating(self._on_host(x, y, checked.astype(int)))
             else:
                 values = in_batches(self.program.compiled_at, x, y)
-                self._advance(len(x))
+                self._bar.advance(len(x))
         return values.reshape(*values.shape[:-1], *shape)
 
     @contextlib.contextmanager
     def _batch(self, count: int) -> Iterator[None]:
         self._spend(count)
-        if self._bar is not None:
-            self._bar.total += count
+        self._bar.extend(count)
         with np.errstate(all="ignore"):  # The error for such values says it better.
             yield
         self.count += count
@@ -146,19 +143,15 @@ class Sampler:
             raise BudgetError
         self.left -= count
 
-    def _advance(self, count: int) -> None:
-        if self._bar is not None:
-            self._bar.update(count)
-
     def _traced(self, x: np.ndarray, y: np.ndarray, side: int) -> np.ndarray | None:
         if self.program is None:
             return None
-        values = in_tiles(self.program.compiled, x, y, side, self._advance)
+        values = in_tiles(self.program.compiled, x, y, side, self._bar.advance)
         proven = self.count > 0 or self._f is self.program
         if proven or agrees(self._f, self.program, x, y, values, self._spend):
             return values
         self.program = None
-        self._advance(-len(x) * len(y))
+        self._bar.advance(-len(x) * len(y))
         return None
 
     def _grid_on_host(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -168,7 +161,7 @@ class Sampler:
             i, j = plain.spots((len(rows), len(y)), checks)
             points = rows.repeat(len(y)), np.tile(y, len(rows))
             flat = self._on_host(*points, i * len(y) + j)
-            require_room((len(x) - 1, len(y) - 1), flat.shape[:-1])
+            require_size_limit((len(x) - 1, len(y) - 1), flat.shape[:-1])
             chunks.append(flat.reshape(*flat.shape[:-1], len(rows), len(y)))
         return np.concatenate(chunks, -2)
 
@@ -177,7 +170,7 @@ class Sampler:
     ) -> Inexact[np.ndarray, "*out p"]:
         if is_costly(self._f):
             rules = {"finite": not self._lenient, "lenient": self._lenient}
-            values = self._f.at(x, y, self._advance, **rules)
+            values = self._f.at(x, y, self._bar.advance, **rules)
         else:
             values = self._plainly(x, y, checked)
         if self._shape not in (None, values.shape[:-1]):
@@ -205,9 +198,9 @@ class Sampler:
         self._vectorised = values is not None
         if values is None:
             self._spend(len(x) * tried)
-            values = each(self._f, x, y, self._advance)
+            values = each(self._f, x, y, self._bar.advance)
         else:
-            self._advance(len(x))
+            self._bar.advance(len(x))
         return values
 
     def _finite(self, values: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -232,10 +225,10 @@ def tabulate(
     f: Callable[..., Any], degree: tuple[int, int], ends: Array, progress: bool = False
 ) -> Inexact[Array, "*out n m"]:
     """f on the Chebyshev grid of that degree, inside a trace or outside."""
-    require_room(degree)
+    require_size_limit(degree)
     program = trace(f, ends)
     if program is not None:
-        require_room(degree, program.shape)
+        require_size_limit(degree, program.shape)
         if in_trace(ends, program.consts):
             require_faithful(f, program, ends)
             return program.grid(*nodes(degree, ends))

@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._checks import warn
+from .._runtime.errors import warn
 from .fingerprint import Fingerprint
 
 Point = tuple[float, float]

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from .._inputs import default_float
-from .._ladder import in_rows
+from .._inputs.precision import default_float
+from .._runtime.point_padding import in_rows
 
 # Tiles have these two sides, so a function compiles twice at most.
 TILE, _LARGE_TILE = 33, 129

@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._checks import in_trace, traced
-from .._compile import constant
-from .._inputs import default_float
+from .._inputs.precision import default_float
 from .._kernels.rectangle import nodes
+from .._runtime.differentiation import stop_gradient
+from .._runtime.tracing import in_trace, traced
 from . import plain
 from .costly import NEVER_TRACED, is_costly
 from .program import Program
@@ -107,13 +107,15 @@ def require_faithful(f: Callable[..., Any], program: Program, ends: Array) -> No
     faithful = True
     # An f that cannot be called at all here, as it needs a mapped axis, gets the doubt.
     with jax.ensure_compile_time_eval(), contextlib.suppress(Exception):
-        consts, ends = constant((program.consts, ends))
+        consts, ends = stop_gradient((program.consts, ends))
         if not traced(consts, ends):
             program = program.with_consts(consts)
             x, y = nodes((TILE - 1, TILE - 1), np.asarray(ends, float))
             values = in_tiles(program.compiled, x, y)
             with np.errstate(all="ignore"):
-                faithful = agrees(lambda x, y: constant(f(x, y)), program, x, y, values)
+                faithful = agrees(
+                    lambda x, y: stop_gradient(f(x, y)), program, x, y, values
+                )
     if not faithful:
         raise TypeError(
             "f gives other values when it is traced than when it is called with "

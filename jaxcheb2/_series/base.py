@@ -18,12 +18,16 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact
 
 from .._adaptive import quotient
-from .._checks import in_trace, namespace, require_room, require_room_for, traced
-from .._compile import promoting
-from .._inputs import as_array, as_floating, as_tolerance, precision, working_dtype
+from .._inputs.arrays import as_array, as_floating
+from .._inputs.options import as_tolerance
+from .._inputs.precision import precision, working_dtype
 from .._kernels import algebra
 from .._kernels import rectangle as calculus
-from .._ladder import degree_of, resize, to_device, to_host
+from .._runtime.jit import standard_promotion
+from .._runtime.limits import require_size_limit, require_size_limit_of
+from .._runtime.padding import degree_of, numpy_if_paddable, resize
+from .._runtime.placement import to_device
+from .._runtime.tracing import in_trace, namespace, traced
 from . import identity
 from .domain import (
     Domain,
@@ -198,7 +202,9 @@ class Series(eqx.Module):
     def __mul__(self, other: Self | ArrayLike) -> Self:
         a, b = matrix(self), operand(self, other)
         (n, m), (i, j) = degree_of(a), degree_of(b)
-        require_room((n + i, m + j), np.broadcast_shapes(a.shape[:-2], b.shape[:-2]))
+        require_size_limit(
+            (n + i, m + j), np.broadcast_shapes(a.shape[:-2], b.shape[:-2])
+        )
         return rebuilt(self, algebra.multiply(a, b), other)
 
     __rmul__ = __mul__
@@ -215,7 +221,7 @@ class Series(eqx.Module):
     def __pow__(self, exponent: int) -> Self:
         k = as_exponent(exponent, "jc.compose(lambda z: z**a, p)")
         base = matrix(1 / self if k < 0 else self)
-        require_room(tuple(abs(k) * n for n in degree_of(base)), self.shape)
+        require_size_limit(tuple(abs(k) * n for n in degree_of(base)), self.shape)
         return rebuilt(self, algebra.power(base, abs(k)))
 
 
@@ -249,7 +255,7 @@ def matrix(p: Series) -> Inexact[Array, "*out n m"]:
 
     They are in single precision at least, as a tree map may have halved them.
     """
-    coeffs = to_host(as_floating(p.coeffs), p._domain.axes, p._domain)
+    coeffs = numpy_if_paddable(as_floating(p.coeffs), p._domain.axes, p._domain)
     return coeffs if p._domain.axes == 2 else coeffs[..., None]
 
 
@@ -262,7 +268,7 @@ def rebuilt(p: S, coeffs: Array, *others: Any, domain: Domain | None = None) -> 
 
 def resized(p: S, degree: tuple[int, ...]) -> S:
     """p, with its matrix truncated or padded to that degree."""
-    require_room(degree, p.shape)
+    require_size_limit(degree, p.shape)
     return rebuilt(p, resize(matrix(p), degree))
 
 
@@ -290,9 +296,9 @@ def operand(p: Series, other: Any) -> Inexact[Array, "*out n m"]:
 
 def as_coeffs(coeffs: Any, axes: int) -> Inexact[Array, "..."]:
     """What every constructor starts with, so that no series is past the size limit."""
-    require_room_for(coeffs, axes)  # Before a conversion copies them.
+    require_size_limit_of(coeffs, axes)  # Before a conversion copies them.
     coeffs = as_array(coeffs, "coeffs")
-    require_room_for(coeffs, axes)  # A list has shown its shape only now.
+    require_size_limit_of(coeffs, axes)  # A list has shown its shape only now.
     return coeffs
 
 
@@ -310,7 +316,7 @@ def require_combinable(a: tuple[int, ...], b: tuple[int, ...], axes: int) -> Non
             "with p[:, None]."
         ) from None
     *patches, n, m = map(max, a[-axes:], b[-axes:])
-    require_room((n - 1, m - 1), (*shape, *patches))
+    require_size_limit((n - 1, m - 1), (*shape, *patches))
 
 
 def output_index(index: Any, full: tuple[int, ...], axes: int) -> tuple[Any, ...]:
@@ -329,7 +335,7 @@ def output_index(index: Any, full: tuple[int, ...], axes: int) -> tuple[Any, ...
     # Only arrays of integers can repeat outputs, and so make the result larger.
     if any(eqx.is_array(i) and i.ndim and i.dtype.kind in "iu" for i in index):
         select = lambda: jnp.empty(full, bool)[*index, *[slice(None)] * axes]
-        require_room_for(jax.eval_shape(select), axes)
+        require_size_limit_of(jax.eval_shape(select), axes)
     if not traced(index):
         np.broadcast_to(False, shape)[index]  # NumPy refuses an index that JAX clamps.
     return index
@@ -356,7 +362,9 @@ def as_constant(value: Any, coeffs: Array) -> Inexact[Array, "..."]:
     array = as_array(np.asarray(value) if known else value, "The other operand")
     # As in JAX, Python numbers and integers take the series' precision.
     like = value if isinstance(value, numbers.Number | jax.Array) else array
-    return array.astype(promoting(jnp.result_type)(working_dtype(coeffs.dtype), like))
+    return array.astype(
+        standard_promotion(jnp.result_type)(working_dtype(coeffs.dtype), like)
+    )
 
 
 def _restricted(p: Series, domain: Domain) -> tuple[Array, Array]:

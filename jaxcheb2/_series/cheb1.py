@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact
 
-from .._checks import require_room
-from .._inputs import as_count
+from .._inputs.options import as_count
 from .._kernels import rectangle as calculus
+from .._runtime.limits import require_size_limit
 from .base import Series, as_coeffs, domain_of, matrix, rebuilt, rectangle, resized
 from .domain import Domain, Outside
 from .points import values_at
@@ -79,7 +79,7 @@ class Cheb1(Series):
     def antiderivative(self, order: int = 1) -> "Cheb1":
         """The integral from x0, taken that many times."""
         order = as_count(order, "order")
-        require_room((self.degree + order,), self.shape)
+        require_size_limit((self.degree + order,), self.shape)
         return rebuilt(
             self, calculus.antiderivative(matrix(self), rectangle(self), (order, 0))
         )

@@ -6,19 +6,16 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact
 
-from .._checks import namespace, require_room
-from .._compile import fetch
-from .._inputs import (
-    Degree,
-    as_count,
-    as_degree,
-    as_vector,
-    default_float,
-    precision,
-)
+from .._inputs.arrays import as_vector
+from .._inputs.options import Degree, as_count, as_degree
+from .._inputs.precision import default_float, precision
 from .._kernels import rectangle as calculus
 from .._kernels.calculus import bending_energy
-from .._ladder import MOST_POINTS, degree_of, padded, to_device, to_host
+from .._runtime.limits import require_size_limit
+from .._runtime.padding import degree_of, numpy_if_paddable, padded
+from .._runtime.placement import to_device
+from .._runtime.point_padding import MAX_PADDED_POINTS
+from .._runtime.tracing import namespace, to_numpy
 from .base import Series, as_coeffs, domain_of, matrix, rebuilt, rectangle, resized
 from .cheb1 import Cheb1
 from .domain import SQUARE, Domain, Outside, Rectangle, square_ends
@@ -97,7 +94,7 @@ class Cheb2(Series):
         """The zero series of that degree and output shape: a start for training."""
         n, m = as_degree(degree)
         shape = tuple(as_count(size, "shape") for size in np.atleast_1d(shape))
-        require_room((n, m), shape)
+        require_size_limit((n, m), shape)
         return cls(
             np.zeros((*shape, n + 1, m + 1), default_float()), domain, outside=outside
         )
@@ -124,7 +121,10 @@ class Cheb2(Series):
         self, x: ArrayLike, y: ArrayLike, *, outside: Outside | None = None
     ) -> Inexact[Array, "*out i j"]:
         """The table whose entry [..., i, j] is p(x[i], y[j])."""
-        rows, columns = to_host(as_vector(x, "x"), 1), to_host(as_vector(y, "y"), 1)
+        rows, columns = (
+            numpy_if_paddable(as_vector(x, "x"), 1),
+            numpy_if_paddable(as_vector(y, "y"), 1),
+        )
         return self(rows[:, None], columns[None], outside=outside)
 
     def along(self, *, x: ArrayLike | None = None, y: ArrayLike | None = None) -> Cheb1:
@@ -133,14 +133,14 @@ class Cheb2(Series):
             raise TypeError("Give exactly one of x= and y=, as in p.along(x=0.3).")
         axis, lines, at = (0, matrix(self).mT, x) if y is None else (1, matrix(self), y)
         at, _ = read_points(at, 0.0)
-        require_room((lines.shape[-2] - 1,), (*self.shape, *np.shape(at)))
+        require_size_limit((lines.shape[-2] - 1,), (*self.shape, *np.shape(at)))
         # Each row is a series in the variable to fix. Outside, padding would overflow,
         # and at many points it would multiply the memory.
-        is_padded = self.outside != "extrapolate" and np.size(at) <= MOST_POINTS
+        is_padded = self.outside != "extrapolate" and np.size(at) <= MAX_PADDED_POINTS
         rows = padded(lines) if is_padded else lines
         ends = square_ends(domain_of(self).select(axis), precision(lines))
         values = values_at(rows, 1, at, 0.0, ends, self.outside)
-        values = fetch(values) if isinstance(lines, np.ndarray) else values
+        values = to_numpy(values) if isinstance(lines, np.ndarray) else values
         coeffs = namespace(values).moveaxis(values, len(self.shape), -1)
         return _in_other_variable(self, axis, coeffs[..., : lines.shape[-2]])
 
@@ -172,7 +172,7 @@ class Cheb2(Series):
     def antiderivative(self, x: int = 0, y: int = 0) -> "Cheb2":
         """The integral from x0, taken `x` times, and from y0, taken `y` times."""
         i, j = as_count(x, "The order x"), as_count(y, "The order y")
-        require_room((self.degree[0] + i, self.degree[1] + j), self.shape)
+        require_size_limit((self.degree[0] + i, self.degree[1] + j), self.shape)
         return rebuilt(
             self, calculus.antiderivative(matrix(self), rectangle(self), (i, j))
         )

@@ -10,10 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._checks import USE_X64, require, traced
-from .._containers import as_numbers
-from .._inputs import as_real, default_float
+from .._inputs.arrays import as_real
+from .._inputs.containers import as_numbers
+from .._inputs.precision import default_float
 from .._kernels.interval import SLACK, contains
+from .._runtime.errors import USE_X64, require
+from .._runtime.tracing import traced
 
 Outside = Literal["nan", "extrapolate", "clip", "raise"]
 Rectangle = Sequence[Sequence[Any]] | np.ndarray | Array

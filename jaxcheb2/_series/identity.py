@@ -11,7 +11,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .._checks import traced
+from .._runtime.tracing import traced
 
 # A hash looks at about this many of the coefficients.
 _SAMPLE = 256

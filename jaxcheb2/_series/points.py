@@ -10,23 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from .._checks import in_trace, namespace, require, spoil, traced, while_tracing
-from .._compile import kernel
-from .._inputs import as_real, precision, working_dtype
+from .._inputs.arrays import as_real
+from .._inputs.labels import paired_with
+from .._inputs.precision import precision, working_dtype
 from .._kernels.evaluation import Mode, evaluate
 from .._kernels.interval import contains
-from .._labels import paired_with
-from .._ladder import (
-    SHORT,
-    Resident,
-    at_padded_points,
-    is_few,
-    is_modest,
-    padded,
-    resident,
-    to_device,
-    to_host,
-)
+from .._runtime.errors import nan_unless, require
+from .._runtime.jit import kernel
+from .._runtime.padded_cache import MAX_UNPADDED_DEGREE, PaddedSeries, cached_padded
+from .._runtime.padding import is_paddable, numpy_if_paddable, padded
+from .._runtime.placement import to_device
+from .._runtime.point_padding import are_paddable_points, at_padded_points
+from .._runtime.tracing import eager_unless_traced, in_trace, namespace, traced
 from .domain import Outside, as_outside
 
 
@@ -62,12 +57,12 @@ def _values(coeffs: Array, x: Any, y: Any, ends: Array, outside: str) -> Array:
     return evaluate(coeffs, x, y, ends, mode).astype(dtype)
 
 
-def _value(series: Resident, x: Any, y: Any, outside: str) -> Array:
+def _value(series: PaddedSeries, x: Any, y: Any, outside: str) -> Array:
     """At one point. A short series skips its padding, which would triple the time."""
     at = lambda n: (
         lambda: _values(series.coeffs[..., :n, :n], x, y, series.ends, outside)
     )
-    return jax.lax.cond(series.is_short, at(SHORT + 1), at(None))
+    return jax.lax.cond(series.is_short, at(MAX_UNPADDED_DEGREE + 1), at(None))
 
 
 @functools.cache
@@ -118,10 +113,12 @@ def _evaluated(
     table = lambda coeffs: coeffs if axes == 2 else coeffs[..., None]
     if outside == "extrapolate" or traced(coeffs, x, y, ends):
         return run(table(coeffs), x, y, ends)
-    if not shape and (series := resident(coeffs, axes, ends)):
+    if not shape and (series := cached_padded(coeffs, axes, ends)):
         return _compiled(_value, outside)(series, x, y)
     usual_type = coeffs.dtype == working_dtype(coeffs.dtype)
-    if in_trace() or not (usual_type and is_modest(coeffs, axes) and is_few(x, y)):
+    if in_trace() or not (
+        usual_type and is_paddable(coeffs, axes) and are_paddable_points(x, y)
+    ):
         return run(table(coeffs), x, y, ends)
     standard = padded(table(np.asarray(coeffs)))
     x, y = (on_host(z, precision(coeffs)) for z in (x, y))
@@ -131,9 +128,11 @@ def _evaluated(
 
 def require_inside(values: Array, x: Any, y: Any, ends: Array, sources: Any) -> Array:
     """The values, if no point is outside: if the constant 1 has a value at each."""
-    with while_tracing(x, y, ends):
+    with eager_unless_traced(x, y, ends):
         one = to_device(np.ones((1, 1), ends.dtype))
-        ones = to_host(_evaluated(one, 2, x, y, ends, "nan"), len(common_shape(x, y)))
+        ones = numpy_if_paddable(
+            _evaluated(one, 2, x, y, ends, "nan"), len(common_shape(x, y))
+        )
         strays = namespace(ones).isnan(ones).sum()
     message = (
         "Found {count} of the points outside the domain. Keep them inside, or pass "
@@ -154,7 +153,9 @@ def values_at(
     usual = (
         type(x) is type(y) is float and outside == "nan" and type(ends) is np.ndarray
     )
-    if usual and (series := resident(coeffs, axes, ends)):  # Where microseconds count.
+    if usual and (
+        series := cached_padded(coeffs, axes, ends)
+    ):  # Where microseconds count.
         return _compiled(_value, outside)(series, x, y)
     x, y = read_points(x, y)
     values = _evaluated(
@@ -164,5 +165,5 @@ def values_at(
     if outside == "raise":
         values = require_inside(values, x, y, ends, sources)
     if isinstance(ends, jax.core.Tracer):  # The domain may have failed its check.
-        values = spoil(values, ~jnp.isnan(ends).any(), sources)
+        values = nan_unless(values, ~jnp.isnan(ends).any(), sources)
     return values

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._checks import USE_X64, in_trace, namespace, require, traced, warn_if
-from .._compile import fetch
-from .._inputs import as_count
+from .._inputs.options import as_count
 from .._kernels import search
-from .._ladder import to_device
+from .._runtime.errors import USE_X64, require, warn_if
+from .._runtime.placement import to_device
+from .._runtime.tracing import in_trace, namespace, to_numpy, traced
 from .base import Series, domain_of, matrix, rectangle
 
 # Outside a trace, room for this many zeros is tried in turn. The last is the limit.
@@ -56,7 +56,7 @@ def _find(
     shape: tuple[int, ...],
     size: int | None,
 ) -> Float[Array, "k _"]:
-    coeffs, ends = fetch(_real_matrix(p, "Finding zeros")), rectangle(p)
+    coeffs, ends = to_numpy(_real_matrix(p, "Finding zeros")), rectangle(p)
     if shape:
         raise ValueError(
             f"Finding zeros needs scalar series, not shape {shape}. "

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._compile import promoting
+from .._runtime.jit import standard_promotion
 from .optimizers import Objective, Point, advance, searches_lines, start
 
 # A line search that finds nothing lower this often in a row has reached rounding.
@@ -72,7 +72,7 @@ def _is_unconverged(first: Point, run: _Run) -> Bool[Array, ""]:
     return travelled & jnp.where(_is_stationary(run), steep(0.1), moving)
 
 
-@promoting
+@standard_promotion
 def descend(
     optimizer: Any,
     objective: Objective,

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._cache import call
-from .._checks import in_trace, require, traced, warn, warn_if
-from .._compile import fetch
-from .._inputs import as_count
+from .._inputs.options import as_count
+from .._runtime.display import ProgressBar
+from .._runtime.errors import require, warn, warn_if
+from .._runtime.jaxpr_cache import call_compiled
+from .._runtime.tracing import in_trace, to_numpy, traced
 from .._series.domain import Domain
 
 if TYPE_CHECKING:
@@ -68,10 +69,10 @@ def train(
     solver = optimizers.prepare(optimizer, params)
     with _progress_bar(steps, progress and not in_trace(params)) as show:
         run = lambda params: descent.descend(solver, objective, params, steps, show)
-        outcome = call(run, params)
+        outcome = call_compiled(run, params)
     best = require(
         outcome.best,
-        ~fetch(outcome.finite),
+        ~to_numpy(outcome.finite),
         "The loss is not finite at some step. Check that every point lies in the "
         "domain and that the loss and its gradient are finite at the start, or lower "
         "the learning rate.",
@@ -108,14 +109,12 @@ def _progress_bar(steps: int, wanted: bool) -> Iterator[Callable[[Array], None] 
     if not wanted:
         yield None
         return
-    from tqdm.auto import tqdm  # noqa: PLC0415 (slow to import)
-
-    with tqdm(total=steps, desc="training", unit=" steps") as bar:
+    with ProgressBar(True, "training", "steps", total=steps) as bar:
 
         def show(value: Array) -> None:
-            bar.set_postfix_str(f"loss {value:.3e}", refresh=False)
-            bar.update()
+            bar.annotate(f"loss {value:.3e}", refresh=False)
+            bar.advance()
 
         yield show
         jax.effects_barrier()
-        bar.update(steps - bar.n)
+        bar.complete()

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array
 
-from ..._checks import warn
+from ..._runtime.errors import warn
 from ..._series.domain import Domain, Rectangle
 from ..audit import audit, count_distinct, require_resolved
 from ..data import Data

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..._ladder import resize
+from ..._runtime.padding import resize
 from ..least_squares import Terms
 from .bases import Basis
 from .dense import linalg, product, triangle

@@ -4,17 +4,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from ..._compile import constant, if_differentiated, kernel
 from ..._kernels import lapack
 from ..._kernels.basis import einsum
-from ..._kernels.sharding import automatically
+from ..._kernels.sharding import auto_sharded
+from ..._runtime.differentiation import if_differentiated, stop_gradient
+from ..._runtime.jit import kernel
 from .design import Design, as_reals, squares
 from .samples import Samples
 from .terms import bending
 
 
 @kernel()
-@automatically
+@auto_sharded
 def misfit(
     coeffs: Inexact[Array, "outputs n m"],
     data: Samples,
@@ -37,7 +38,7 @@ def misfit(
 
 
 @kernel()
-@automatically
+@auto_sharded
 def inverse(factor: Float[Array, "c c"]) -> Float[Array, "c c"]:
     """That of an upper triangle."""
     return lapack.solve_triangular(factor, jnp.eye(len(factor), dtype=factor.dtype))
@@ -56,12 +57,14 @@ def root_and_freedom(
     R is a constant. Given the `data`, L gets the derivatives that it should have.
     """
 
-    @automatically
+    @auto_sharded
     def run(factor: Array, design: Design, data: Samples | None, smoothing: Array):  # noqa: ANN202
         root, bent = inverse(factor), bending(design.basis, factor.dtype, smooth)
         if data is not None:
             hessian = design.gram(data) + smoothing * einsum("ra,rb->ab", bent, bent)
-            change = einsum("ai,ab,bj->ij", root, hessian - constant(hessian), root)
+            change = einsum(
+                "ai,ab,bj->ij", root, hessian - stop_gradient(hessian), root
+            )
             unit = jnp.eye(len(root), dtype=root.dtype)
             step = inverse(lapack.cholesky(unit + change, upper=True))
             root = if_differentiated(einsum("ab,bc->ac", root, step), root)

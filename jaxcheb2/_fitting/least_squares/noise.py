@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._compile import kernel
 from ..._kernels.interval import from_unit, to_unit
 from ..._kernels.transform import points
+from ..._runtime.jit import kernel
 from .design import Design
 from .reduce import Reduced
 from .samples import Census, Samples

@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._compile import branch, kernel
 from ..._kernels import lapack
 from ..._kernels.basis import einsum
 from ..._kernels.blocks import WIDE_TABLE
+from ..._runtime.jit import kernel
+from ..._runtime.tracing import branch
 from .design import Design, squares, targets
 from .samples import Samples
 

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, PyTree
 
-from ..._checks import in_trace, namespace
-from ..._compile import kernel
 from ..._kernels.blocks import THREADED_BLOCK, fold_blocks
-from ..._ladder import is_few, padded_points
+from ..._runtime.jit import kernel
+from ..._runtime.point_padding import are_paddable_points, padded_points
+from ..._runtime.tracing import in_trace, namespace
 
 _PIECE = 2**20
 
@@ -88,7 +88,7 @@ class Samples(NamedTuple):
 
     def standard(self) -> "Samples":
         """A few points outside a trace, padded to a standard count with weight 0."""
-        if self.on_grid or in_trace(self) or not is_few(self.x, self.y):
+        if self.on_grid or in_trace(self) or not are_paddable_points(self.x, self.y):
             return self
         ones = np.ones(self.x.size, self.x.dtype)
         weights = ones if self.weights is None else self.weights

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from ..._compile import kernel
 from ..._kernels import lapack
 from ..._kernels.basis import einsum, vandermonde
 from ..._kernels.evaluation import Mode, evaluate
 from ..._kernels.interval import from_unit, to_unit
-from ..._kernels.sharding import automatically
+from ..._kernels.sharding import auto_sharded
 from ..._kernels.transform import points
+from ..._runtime.jit import kernel
 from .noise import HARMLESS_GAIN, SIDE, Sizes, is_magnified
 from .samples import Samples
 from .solve import Solution, has_gap
@@ -69,4 +69,4 @@ def solve_separable(
     data: Samples, ends: Float[Array, "2 2"], *, degree: tuple[int, int]
 ) -> Solution:
     """Fit a table by one QR factorisation for each axis."""
-    return automatically(functools.partial(_solve, degree=degree))(data, ends)
+    return auto_sharded(functools.partial(_solve, degree=degree))(data, ends)

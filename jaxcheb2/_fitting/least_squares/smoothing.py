@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._compile import kernel
 from ..._kernels import lapack
 from ..._kernels.basis import einsum
 from ..._kernels.interval import to_unit
-from ..._kernels.scramble import scramble, wobble
+from ..._kernels.pseudorandom import hash_bits, probe_vectors
+from ..._runtime.jit import kernel
 from .design import targets
 from .reduce import Reduced
 from .samples import Census, Samples
@@ -41,7 +41,7 @@ def distinct_rows(data: Samples, census: Census) -> Float[Array, ""]:
         bits = jnp.ones(part.w.shape, np.uint32)
         for z, ends in zip((part.x, part.y), box, strict=True):
             rounded = jnp.round(to_unit(z, ends) * _PARTS).astype(np.int32)
-            bits = scramble(bits + rounded.astype(np.uint32))
+            bits = hash_bits(bits + rounded.astype(np.uint32))
         return bits % _SLOTS
 
     def count(part: Samples) -> Array:
@@ -51,7 +51,7 @@ def distinct_rows(data: Samples, census: Census) -> Float[Array, ""]:
         # One combination of the outputs tells rows apart as well as all of them.
         values = targets(part, census.scale)
         value = einsum(
-            "k,k...->...", 2 + wobble(values.shape[:1], 0, box.dtype), values
+            "k,k...->...", 2 + probe_vectors(values.shape[:1], 0, box.dtype), values
         )
         both = jnp.where(part.w[None] > 0, jnp.stack([value, -value]), -np.inf)
         return jnp.full((2, _SLOTS), -np.inf, box.dtype).at[:, slots(part)].max(both)

@@ -8,13 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
-from ..._checks import in_trace, traced
-from ..._compile import branch, constant, fetch, if_differentiated, kernel
 from ..._kernels import lapack
 from ..._kernels.basis import einsum
-from ..._kernels.scramble import wobble
-from ..._kernels.sharding import automatically
-from ..._ladder import is_placed, resize
+from ..._kernels.pseudorandom import probe_vectors
+from ..._kernels.sharding import auto_sharded
+from ..._runtime.differentiation import (
+    derivative_only,
+    if_differentiated,
+    stop_gradient,
+)
+from ..._runtime.jit import kernel
+from ..._runtime.padding import resize
+from ..._runtime.placement import is_committed
+from ..._runtime.tracing import branch, in_trace, to_numpy, traced
 from .design import Design
 from .noise import HARMLESS_GAIN, gains, magnifies_noise
 from .reduce import Reduced, reduce
@@ -90,7 +96,7 @@ def _solve_reduced(
         smoothing = cross_validate(reduced, bent, census.number) if len(bent) else zero
     # Fit some pure noise beside the data, to see what becomes of it.
     both = jnp.concatenate(
-        [reduced.target, wobble((design.count, _DRAWS), 0, dtype)], 1
+        [reduced.target, probe_vectors((design.count, _DRAWS), 0, dtype)], 1
     )
     c, factor, sigma = _factor(
         reduced._replace(target=both), jnp.sqrt(smoothing) * bent, census.mass
@@ -131,12 +137,12 @@ def _in_stages(
         if smoothing is None
         else census
     )
-    found = fetch(_solve_reduced(design, rows, reduced, smoothing, smooth))
+    found = to_numpy(_solve_reduced(design, rows, reduced, smoothing, smooth))
     solution, no = found.solution, lambda: np.False_
     suspect = solution.condition * float(jnp.finfo(ends.dtype).eps) > 1 / 1024
-    on_line = fetch(branch(suspect, lambda: _collinear(data, census), no))
+    on_line = to_numpy(branch(suspect, lambda: _collinear(data, census), no))
     judge = lambda: magnifies_noise(design, data, census, reduced, found.c, found.gain)
-    magnified = fetch(branch(found.gain.max() > HARMLESS_GAIN, judge, no))
+    magnified = to_numpy(branch(found.gain.max() > HARMLESS_GAIN, judge, no))
     solution = solution._replace(
         determined=solution.determined & ~on_line, magnified=magnified
     )
@@ -156,15 +162,15 @@ def _with_derivatives(
         g, b, invert, symmetric=True
     )
 
-    # Once it has differentiated a `scan` in reverse, JAX forgets the rules inside, and
-    # differentiates this. Each step, of length zero, makes one more order right.
-    def still(gradient: Callable[[Array], Array], c: Array) -> Array:
+    # `_runtime.differentiation` says why these steps are needed. This is JAX's own form
+    # of `implicit_jvp`, which suits a gradient that closes over the data.
+    def newton_steps(gradient: Callable[[Array], Array], c: Array) -> Array:
         for _ in range(2):
-            step = lapack.cho_solve(factor, gradient(c))
-            c = c - (step - constant(step))
+            c = c - derivative_only(lapack.cho_solve(factor, gradient(c)))
         return c
 
-    return if_differentiated(jax.lax.custom_root(gradient, c, still, tangent_solve), c)
+    root = jax.lax.custom_root(gradient, c, newton_steps, tangent_solve)
+    return if_differentiated(root, c)
 
 
 @kernel("degree", "total", "smooth")
@@ -176,11 +182,11 @@ def _in_one_program(
     total: int,
     smooth: bool,
 ) -> Solution:
-    @automatically
+    @auto_sharded
     def run(data: Samples, ends: Array, smoothing: Array | None) -> Solution:
         # The factorisation is not differentiated: `_with_derivatives` supplies that.
         design, found = _in_stages(
-            *constant((data, ends, smoothing)), degree, total, smooth
+            *stop_gradient((data, ends, smoothing)), degree, total, smooth
         )
         weight = found.solution.smoothing if smoothing is None else smoothing
         bent = bending(design.basis, ends.dtype, smooth)
@@ -210,7 +216,7 @@ def solve(
     A `smoothing` of None is chosen by cross-validation. Without `smooth` it must be 0.
     """
     held = min(degree[0], total), min(degree[1], total)
-    placed = any(is_placed(a) for a in jax.tree.leaves(data) if not traced(a))
+    placed = any(is_committed(a) for a in jax.tree.leaves(data) if not traced(a))
     if placed or in_trace(data, ends, smoothing):
         solution = _in_one_program(data, ends, smoothing, held, total, smooth)
     else:

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._checks import namespace
-from ..._compile import loop
+from ..._runtime.tracing import loop, namespace
 from ..least_squares import Samples
 
 _POINTS_IN_A_CELL = 4

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array
 
-from ..._checks import namespace, warn_if
-from ..._compile import promoting
+from ..._runtime.errors import warn_if
+from ..._runtime.jit import standard_promotion
+from ..._runtime.tracing import namespace
 from ..._series.domain import Domain
 from ..audit import audit
 from ..auto import Auto
@@ -60,7 +61,7 @@ def _warn_if_genuine(data: Samples, outliers: Any) -> None:
     )
 
 
-@promoting
+@standard_promotion
 def _outliers(method: Fixed | Auto, data: Samples, ends: Array) -> Any:
     data, ends = prepared(method, data, ends)
     if isinstance(method, Auto):

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._checks import namespace
+from ..._runtime.tracing import namespace
 
 
 class Rounding(NamedTuple):

@@ -15,9 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._checks import in_trace, namespace, require
-from ..._compile import constant, fetch, loop
-from ..._ladder import degree_of, to_device
+from ..._runtime.differentiation import stop_gradient
+from ..._runtime.errors import require
+from ..._runtime.padding import degree_of
+from ..._runtime.placement import to_device
+from ..._runtime.tracing import in_trace, loop, namespace, to_numpy
 from ..._series.points import values_at
 from ..auto import Auto
 from ..fixed import Fixed
@@ -63,7 +65,9 @@ def _misses(fit: Fit, data: Samples, ends: Array, trust: Any) -> tuple[Any, Any]
     deviation over the noise's. Also the factor that takes a residual to those units."""
     weights: Any = data.weights
     xp = namespace(trust)
-    values = fetch(values_at(to_device(fit.coeffs), 2, data.x, data.y, ends, "clip"))[0]
+    values = to_numpy(
+        values_at(to_device(fit.coeffs), 2, data.x, data.y, ends, "clip")
+    )[0]
     spread: Any = 0
     if trust.size < _PLENTY * fit.coeffs.size:
         root, degree = fit.figures().root, degree_of(fit.coeffs)
@@ -78,7 +82,7 @@ def _rounding_error(fit: Fit, ends: Array, median: Any) -> Any:
     """How large a residual floating point alone could leave."""
     eps = float(np.finfo(ends.dtype).eps)
     blur = 1 + (abs(ends).max(1) / abs(ends[:, 1] - ends[:, 0])).sum()
-    return eps * (abs(median) + 2 * blur * abs(fetch(fit.coeffs)).sum())
+    return eps * (abs(median) + 2 * blur * abs(to_numpy(fit.coeffs)).sum())
 
 
 def _refined(misses: Any, live: Any, sigma: Any, cut: float) -> Any:
@@ -155,7 +159,7 @@ def prepared(method: Fixed | Auto, data: Samples, ends: Array) -> tuple[Samples,
     weights = (
         xp.ones(data.z.shape[1:], ends.dtype) if data.weights is None else data.weights
     )
-    x, y, z, weights, ends = map(xp.asarray, constant((*data[:3], weights, ends)))
+    x, y, z, weights, ends = map(xp.asarray, stop_gradient((*data[:3], weights, ends)))
     live, needed = weights > 0, 2 * method.needed
     message = (
         f"To tell outliers, this fit takes {needed} points of positive weight. "

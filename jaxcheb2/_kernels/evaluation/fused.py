@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._ladder import resize
+from ..._runtime.padding import resize
 from ..basis import recurrence, rotate
 from ..blocks import THREADED_BLOCK
 from . import matrix

@@ -22,7 +22,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad
 from jaxtyping import Array, Float, Inexact
 
-from ..._compile import promoting
+from ..._runtime.jit import standard_promotion
 from ..calculus import derivative
 from ..primitive import EVALUATION, Rules, define, to_front, with_rank
 from ..sharding import varying_alike
@@ -84,7 +84,7 @@ def _where_defined(values: Array, where: Sequence[Array], mode: Mode) -> Array:
     return jnp.where(known, values, 0)
 
 
-@promoting
+@standard_promotion
 def _evaluate_jvp(
     primals: Sequence[Array], tangents: Sequence[Any], *, mode: Mode
 ) -> tuple[Array, Array]:
@@ -99,7 +99,7 @@ def _evaluate_jvp(
     return _evaluate_p.bind(*primals, mode=mode), sum(terms[1:], start=terms[0])
 
 
-@promoting
+@standard_promotion
 def _moments_jvp(
     primals: Sequence[Array],
     tangents: Sequence[Any],

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..._checks import namespace
-from ..._compile import fetch, kernel, loop
+from ..._runtime.jit import kernel
+from ..._runtime.tracing import loop, namespace, to_numpy
 from ..basis import einsum
 from ..transform import fast_size, points, to_values
 
@@ -181,5 +181,5 @@ def sweep(
         state = visit(state, Cells(models, ends[0], bounds[band]))
         return state, xp.where(xp.arange(len(waiting)) == band, np.inf, waiting)
 
-    promising = lambda carry: carry[1].min() < fetch(carry[0].cutoff)
+    promising = lambda carry: carry[1].min() < to_numpy(carry[0].cutoff)
     return loop(promising, next_band, (state, bounds.min(1)))[0]

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._compile import kernel
+from ..._runtime.jit import kernel
 from ..interval import from_unit, half_width
 from .cells import Cells
 from .subdivision import (

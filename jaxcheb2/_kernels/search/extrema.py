@@ -15,14 +15,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from numpy.polynomial import chebyshev
 
-from ..._checks import in_trace, namespace
-from ..._compile import constant, fetch, kernel, loop
-from ..._ladder import padded
+from ..._runtime.differentiation import stop_gradient
+from ..._runtime.jit import kernel
+from ..._runtime.padding import padded
+from ..._runtime.tracing import in_trace, loop, namespace, to_numpy
 from ..basis import einsum, recurrence
 from ..interval import from_unit
 from ..jets import at, gradient, jet
 from .cells import Cells, lower_bounds, sweep
-from .implicit import follower
+from .implicit import with_implicit_derivative
 from .line import stretches
 from .subdivision import Boxes, Decision, busier_axis, spread, subdivide
 
@@ -197,10 +198,10 @@ def normalised(coeffs: Float[Array, "n m"]) -> tuple[Float[Array, "n m"], Array]
 
 def _on_square(coeffs: Float[Array, "n m"]) -> tuple[Array, Float[Array, " 2"], Array]:
     coeffs = padded(coeffs)
-    bounds = fetch(lower_bounds(coeffs))
+    bounds = to_numpy(lower_bounds(coeffs))
     tol = TOLERANCE * float(np.finfo(coeffs.dtype).eps) * -bounds.min()
     start = start_of_search(namespace(bounds).full(bounds.shape[-1], tol))
-    best = fetch(sweep((coeffs,), bounds[0], descend, start))
+    best = to_numpy(sweep((coeffs,), bounds[0], descend, start))
     return *polish(coeffs, best.point, tol), best.finished
 
 
@@ -224,10 +225,10 @@ def _search(
     return known(coeffs[0, 0] + size * value), known(z), finished
 
 
-@follower
+@with_implicit_derivative
 def _place(change: Array, coeffs: Array, z: Float[Array, " 2"]) -> Float[Array, " 2"]:
     """The place moves so that the gradient stays zero."""
-    _, size = normalised(constant(coeffs))
+    _, size = normalised(stop_gradient(coeffs))
     _, slope, hessian = jet(coeffs.at[0, 0].set(0) / size, z)
     return _newton_step(z, slope, hessian, at(gradient(change), *z) / size)
 
@@ -242,7 +243,7 @@ def _height_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     # The value moves as the series does at a fixed place: the envelope theorem.
     coeffs, z, value = primals
     there = at(coeffs, *z)
-    return value + (there - constant(there)), at(tangents[0], *z)
+    return value + (there - stop_gradient(there)), at(tangents[0], *z)
 
 
 def following(
@@ -254,7 +255,7 @@ def following(
 
 
 def _differentiable(coeffs: Float[Array, "n m"], line: bool) -> tuple[Array, ...]:
-    value, z, finished = _search(constant(coeffs), line)
+    value, z, finished = _search(stop_gradient(coeffs), line)
     return *following(coeffs, value, z), finished
 
 

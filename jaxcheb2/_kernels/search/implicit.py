@@ -1,37 +1,31 @@
-"""Derivatives of what a search has found, by the implicit function theorem."""
+"""Derivatives of a zero or an extremum, by the implicit function theorem."""
 
 from collections.abc import Callable
-from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._compile import constant, if_differentiated, promoting
+from ..._runtime.differentiation import derivative_only, implicit_jvp
+from ..._runtime.jit import standard_promotion
 
 
-def follower(move: Callable[..., Array]) -> Callable[..., Array]:
-    """A function (coeffs, z, *rest) that returns z, with its derivatives in the coeffs.
+def with_implicit_derivative(solve: Callable[..., Array]) -> Callable[..., Array]:
+    """Make a function (coeffs, z, *others) that returns z, with derivatives in coeffs.
 
-    z solves equations that are linear in the coefficients, and
-    `move(change, coeffs, z, *rest)` is its derivative along `change`.
+    The point z solves equations F(coeffs, z) = 0 that are linear in the coefficients.
+    `solve(change, coeffs, z, *others)` must return -(∂F/∂z)⁻¹ F(change, z). That is the
+    derivative of z along `change`, and for `change = coeffs` it is a Newton step.
     """
-    move = promoting(move)
+    solve = standard_promotion(solve)
 
-    # Once it has differentiated a `scan` in reverse, JAX forgets the rules inside. So
-    # this must be right without one: two Newton steps, of length zero, are to order 3.
-    @jax.custom_jvp
-    def moving(coeffs: Array, z: Array, *rest: Array) -> Array:
+    def newton_steps(coeffs: Array, z: Array, *others: Array) -> Array:
         for _ in range(2):
-            step = move(coeffs, coeffs, z, *rest)
-            step = jnp.where(jnp.isfinite(step), step, 0)
-            z = z + (step - constant(step))
+            step = solve(coeffs, coeffs, z, *others)
+            z = z + derivative_only(jnp.where(jnp.isfinite(step), step, 0))
         return z
 
-    @moving.defjvp
-    def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
-        coeffs, _, *rest = primals
-        z = moving(*primals)
-        return z, move(tangents[0], coeffs, z, *rest)
+    def tangent(change: Array | None, coeffs: Array, z: Array, *others: Array) -> Array:
+        change = jnp.zeros_like(coeffs) if change is None else change
+        return solve(change, coeffs, z, *others)
 
-    return lambda coeffs, z, *rest: if_differentiated(moving(coeffs, z, *rest), z)
+    return implicit_jvp(newton_steps, tangent)

@@ -15,15 +15,16 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from numpy.polynomial import chebyshev
 
-from ..._checks import in_trace, namespace
-from ..._compile import constant, fetch, kernel
-from ..._ladder import resize, rung
+from ..._runtime.differentiation import stop_gradient
+from ..._runtime.jit import kernel
+from ..._runtime.padding import resize, standard_degree
+from ..._runtime.tracing import in_trace, namespace, to_numpy
 from ..basis import einsum
 from ..calculus import derivative
 from ..interval import from_unit, half_width
 from ..jets import at
 from .cells import cell_count, intervals, model_size, on_intervals
-from .implicit import follower
+from .implicit import with_implicit_derivative
 from .noise import (
     EDGE_SLACK,
     WIDEST_BLUR,
@@ -122,9 +123,9 @@ def _passes(
 def stretches(coeffs: Float[Array, " n"], noise: Any) -> Stretches:
     """The monotone stretches of a series whose size is about 1."""
     if isinstance(coeffs, np.ndarray):
-        coeffs = resize(coeffs, (rung(len(coeffs) - 1),))
+        coeffs = resize(coeffs, (standard_degree(len(coeffs) - 1),))
     xp, cells = namespace(coeffs), _cell_ends(coeffs)
-    passes = fetch(_passes(coeffs, noise))
+    passes = to_numpy(_passes(coeffs, noise))
     flat = lambda a: a.mT.reshape(*a.shape[:-2], -1)
     place = lambda u: flat(from_unit(u, cells[None, None]))
     # In float32, rounding leaves the outermost cells of a long series without a width.
@@ -191,18 +192,18 @@ def _locate(coeffs: Float[Array, " n"], size: int) -> Zeros:
     )
 
 
-@follower
+@with_implicit_derivative
 def _points(change: Array, coeffs: Array, points: Array, number: Array) -> Array:
     """p' du = -(the change of the series at u)."""
     real, u = jnp.arange(len(points)) < number, points[:, 0]
-    norm = abs(constant(coeffs)).max()
+    norm = abs(stop_gradient(coeffs)).max()
     value = lambda coeffs: at(coeffs[:, None], u, jnp.zeros_like(u))
     slope = jnp.where(real, value(derivative(coeffs / norm, 0)), 1)
     return jnp.where(real, -value(change / norm) / slope, 0)[:, None]
 
 
 def _differentiable(coeffs: Array, size: int) -> Zeros:
-    zeros = _locate(constant(coeffs), size)
+    zeros = _locate(stop_gradient(coeffs), size)
     return zeros._replace(points=_points(coeffs, zeros.points, zeros.number))
 
 

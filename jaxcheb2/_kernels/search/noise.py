@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._checks import namespace
+from ..._runtime.tracing import namespace
 
 # A zero this many roundings beyond an edge is on it.
 EDGE_SLACK = 8

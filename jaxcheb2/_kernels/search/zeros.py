@@ -12,14 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._checks import in_trace, namespace
-from ..._compile import constant, fetch, kernel
-from ..._ladder import padded
+from ..._runtime.differentiation import stop_gradient
+from ..._runtime.jit import kernel
+from ..._runtime.padding import padded
+from ..._runtime.tracing import in_trace, namespace, to_numpy
 from ..interval import from_unit, half_width
 from ..jets import at, gradient
 from .cells import Cells, lower_bounds, sweep
 from .clusters import Clusters, Tolerances, gather, no_clusters
-from .implicit import follower
+from .implicit import with_implicit_derivative
 from .noise import EDGE_SLACK, WIDEST_BLUR, longest_zero, normalised, worst_noise
 from .splitting import split
 
@@ -46,7 +47,7 @@ class Zeros(NamedTuple):
 def _clusters(series: tuple[Array, Array], size: int) -> Clusters:
     xp, dtype = namespace(series), series[0].dtype
     noise = xp.stack([worst_noise(coeffs) for coeffs in series])
-    p, q = (fetch(lower_bounds(coeffs)).max(0) for coeffs in series)
+    p, q = (to_numpy(lower_bounds(coeffs)).max(0) for coeffs in series)
     distance = xp.maximum(p / noise[0], q / noise[1])
     tolerances = Tolerances(
         values=xp.broadcast_to(noise, (distance.shape[1], 2)),
@@ -57,7 +58,7 @@ def _clusters(series: tuple[Array, Array], size: int) -> Clusters:
     def visit(found: Clusters, cells: Cells) -> Clusters:
         return gather(found, cells, tolerances)
 
-    return fetch(sweep(series, distance, visit, no_clusters(size, dtype)))
+    return to_numpy(sweep(series, distance, visit, no_clusters(size, dtype)))
 
 
 def _correction(
@@ -115,7 +116,7 @@ def _locate(coeffs: Float[Array, "2 n m"], direction: Any, size: int) -> Zeros:
         found.latest.mean(1),
     )
     if in_trace(coeffs) or doubtful.any():
-        closer = fetch(
+        closer = to_numpy(
             split(series, boxes[xp.argsort(~doubtful)], doubtful.sum(), size)
         )
         zeros, real = _joined(zeros, real, *closer)
@@ -145,11 +146,11 @@ def _joined(
     ), xp.concatenate([real, used])
 
 
-@follower
+@with_implicit_derivative
 def _points(change: Array, coeffs: Array, points: Array, number: Array) -> Array:
     """J dz = -(the change of the series at z)."""
     real = jnp.arange(len(points)) < number
-    norm = abs(constant(coeffs)).max((1, 2), keepdims=True)
+    norm = abs(stop_gradient(coeffs)).max((1, 2), keepdims=True)
     slopes = at(gradient(coeffs / norm), *points.T)
     blank = np.eye(2, dtype=slopes.dtype)[..., None]
     slopes = jnp.where(real[None, None], slopes, blank)
@@ -159,7 +160,7 @@ def _points(change: Array, coeffs: Array, points: Array, number: Array) -> Array
 
 
 def _differentiable(coeffs: Array, signs: Array, size: int) -> Zeros:
-    zeros = _locate(*constant((coeffs, signs)), size)
+    zeros = _locate(*stop_gradient((coeffs, signs)), size)
     return zeros._replace(points=_points(coeffs, zeros.points, zeros.number))
 
 

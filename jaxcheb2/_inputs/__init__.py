@@ -1,0 +1,10 @@
+"""Read what users pass, or say what is wrong with it.
+
+| File | Job |
+|---|---|
+| `precision` | The floating-point type that data are held in |
+| `arrays` | Data and coordinates, as floating arrays |
+| `options` | Counts, degrees and tolerances |
+| `containers` | Masks, dates and units, of pandas, xarray, astropy and pint |
+| `labels` | The order of labelled axes, of pandas and xarray |
+"""

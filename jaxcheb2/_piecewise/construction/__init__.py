@@ -1,0 +1,1 @@
+"""Construction of a series on patches."""
