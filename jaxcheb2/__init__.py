@@ -1,6 +1,6 @@
 """Functions of two variables as Chebyshev series, in JAX."""
 
-from . import _pickles, plot
+from . import plot
 from ._adaptive import Report
 from ._approximate import approximate
 from ._compose import compose
@@ -8,6 +8,7 @@ from ._equations import Jet, SolveReport, solve
 from ._files import load, save
 from ._fitting import FitReport, fit, fit_grid, lagrange
 from ._interpolate import from_values, interpolate, nodes
+from ._pickles import register_former_names as _register_former_names
 from ._piecewise import Piecewise, PiecewiseReport, piecewise
 from ._runtime.errors import ConvergenceError
 from ._sampling import blackbox
@@ -61,4 +62,4 @@ __all__ = [
     "train",
 ]
 
-_pickles.register_former_names()
+_register_former_names()
