@@ -1,20 +1,38 @@
 site_name: jaxcheb2
 strict: true
 nav:
-  - Guide: index.md
-  - Piecewise series: piecewise.md
-  - Surrogates: surrogates.md
-  - Equations: equations.md
-  - API reference: api.md
-  - jit, grad and vmap: transformations.md
-  - Other JAX libraries: ecosystem.md
-  - Accuracy and limits: accuracy.md
-  - Performance: performance.md
-  - Many devices: devices.md
-  - The method: method.md
-  - File format: file-format.md
-  - From NumPy or Chebfun2: migrating.md
-  - Architecture: architecture.md
+  - Getting started: index.md
+  - Making a series:
+      - Smooth functions: approximate.md
+      - Piecewise series: piecewise.md
+      - Costly functions: blackbox.md
+      - Fitting data: fitting.md
+      - Training: training.md
+      - Differential equations: equations.md
+      - Labels, dates and units: inputs.md
+  - Using a series:
+      - Computing with a series: series.md
+      - Extrema and zeros: extrema-and-zeros.md
+      - Plots: plots.md
+      - Saving a series: saving.md
+  - Working with JAX:
+      - Under jit, grad and vmap: transformations.md
+      - Compilation time: compilation.md
+      - With other JAX libraries: ecosystem.md
+      - Many devices: devices.md
+  - Accuracy and speed:
+      - Accuracy: accuracy.md
+      - Accuracy of piecewise series: piecewise-accuracy.md
+      - Accuracy of solutions: equations-accuracy.md
+      - Reliability: reliability.md
+      - Performance: performance.md
+      - Size limits and known faults: limits.md
+  - Reference:
+      - API reference: api.md
+      - From NumPy or Chebfun2: migrating.md
+      - File formats: file-format.md
+      - The method: method.md
+      - Architecture: architecture.md
 theme:
   name: readthedocs
 validation:
