@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcheb2._kernels.evaluation import Mode, evaluate, scattered
+from jaxcheb2._kernels.evaluation import EvaluationMode, evaluate, scattered
+from jaxcheb2._kernels.evaluation.planning import EvaluationSizes
 
 from .measure import POINTS, check, problem, race, table
 
@@ -26,7 +27,16 @@ SIZES = (
 
 @functools.partial(jax.jit, static_argnums=0)
 def forced(kernel, coeffs, x, y, ends):
-    return evaluate(coeffs, x, y, ends, Mode("nan", 1e-16, True, kernel))
+    mode = EvaluationMode(outside="nan", eps=1e-16, fill=True, kernel=kernel)
+    return evaluate(coeffs, x, y, ends, mode)
+
+
+def _chosen_kernel(n, m, points, dtype):
+    shape = (1, max(n, m), min(n, m))
+    sizes = EvaluationSizes(
+        shape=shape, points=points, batch=1, dtype=np.dtype(dtype), cpu=True
+    )
+    return scattered.cheapest_kernel(sizes)
 
 
 def _choice(n, m, dtype):
@@ -37,7 +47,7 @@ def _choice(n, m, dtype):
     for run in runs:
         verify(run())
     times = dict(zip(names, 1e3 * np.array(race(*runs)), strict=True))
-    chosen = scattered.choose((1, max(n, m), min(n, m)), POINTS, 1, np.dtype(dtype))
+    chosen = _chosen_kernel(n, m, POINTS, dtype)
     return (
         f"{n} × {m}",
         dtype,
@@ -74,14 +84,13 @@ def _gradients(n, points):
         jax.jit(jax.value_and_grad(_loss, args)) for args in (0, (1, 2))
     )
     value, gradient = in_coeffs(p, x, y)
-    check(
-        jnp.vdot(gradient.coeffs, p.coeffs) / value, 2, 1e-12
-    )  # The loss is quadratic.
+    # The loss is quadratic in the coefficients, so this ratio is 2.
+    check(jnp.vdot(gradient.coeffs, p.coeffs) / value, 2, 1e-12)
     check(in_points(p, x, y)[1][0][:9], (2 * p(x, y) * p.diff(x=1)(x, y))[:9], 1e-9)
     forward, *others = race(
         lambda: p(x, y), lambda: in_coeffs(p, x, y), lambda: in_points(p, x, y)
     )
-    kernel = scattered.choose((1, n, n), points, 1, np.dtype(float))
+    kernel = _chosen_kernel(n, n, points, float)
     return f"{n}²", points, kernel, 1e3 * forward, *np.array(others) / forward
 
 

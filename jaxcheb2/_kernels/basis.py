@@ -1,59 +1,73 @@
-"""Values of the Chebyshev polynomials, and the matrix product that contracts them."""
+"""Values of the Chebyshev polynomials T_k, by two methods.
 
-import functools
+The three-term recurrence T_{k+1} = 2u T_k - T_{k-1} is the cheapest way to all of the
+first few. It is sequential, so it has to be unrolled or run as a loop. Binary powering
+reaches any one degree in log₂ k steps, and treats all degrees at once as an array. A
+table of any size is then one short, vectorised program.
+"""
+
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._runtime.jit import kernel
 
-# Accelerators lower the precision of matrix products unless told not to.
-einsum = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
 
-
-def recurrence(
+def three_term_recurrence(
     u: Float[Array, "..."], size: int, start: tuple[Array, Array] | None = None
 ) -> list[Float[Array, "..."]]:
-    """`size` successive T_k(u), from T_0 and T_1 or from the pair `start`.
+    """`size` successive T_k(u), from T_0 and T_1 or from the pair of values `start`.
 
-    They are unrolled, so that they fuse into their consumer.
+    The loop is unrolled and the terms are not stacked, so that XLA can fuse them into
+    the code that uses them.
     """
-    terms, twice = list(start or (jnp.ones_like(u), u)), 2 * u
+    terms = list(start or (jnp.ones_like(u), u))
+    twice_u = 2 * u
     while len(terms) < size:
-        terms.append(twice * terms[-1] - terms[-2])
+        terms.append(twice_u * terms[-1] - terms[-2])
     return terms[:size]
 
 
-@kernel("below")  # So that it is traced once.
-def rotate(
+# It is a kernel so that its many callers share one trace for each shape.
+@kernel("below")
+def chebyshev_t_and_u(
     u: Float[Array, "..."], k: Int[Array, "..."], below: int
 ) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
-    """T_k(u) and U_{k-1}(u), for k < `below`, in log2(below) steps.
+    """T_k(u) and U_{k-1}(u), for degrees k < `below`, in log₂(below) steps.
 
-    These are cos kt and sin kt / sin t, so they come from the k-th power of
-    cos t + i sin t, by squaring. No square root is taken: the result is a polynomial
-    in u, valid beyond [-1, 1], and its error does not grow towards the ends.
+    With u = cos t these are cos kt and sin kt / sin t. By de Moivre's formula they come
+    from the k-th power of cos t + i sin t, which is found by repeated squaring. Every
+    sine is stored divided by sin t, so only sin² t = 1 - u² occurs and no square root
+    is taken. The result is thus a polynomial in u, valid beyond [-1, 1], and its error
+    does not grow towards the ends.
     """
-    sine2 = (1 - u) * (1 + u)
+    sin_squared = (1 - u) * (1 + u)
+    # The product so far, and the power 2^bit that is next to be multiplied into it.
     cos: Any = jnp.ones_like(u)
     sin: Any = jnp.zeros_like(u)
-    step_cos, step_sin = u, cos
+    power_cos = u
+    power_sin = cos
     for bit in range(max(below - 1, 1).bit_length()):
-        on = (k >> bit) & 1 == 1
+        is_set = (k >> bit) & 1 == 1
         cos, sin = (
-            jnp.where(on, cos * step_cos - sin * (sine2 * step_sin), cos),
-            jnp.where(on, cos * step_sin + sin * step_cos, sin),
+            jnp.where(is_set, cos * power_cos - sin * (sin_squared * power_sin), cos),
+            jnp.where(is_set, cos * power_sin + sin * power_cos, sin),
         )
-        step_cos, step_sin = (
-            step_cos * step_cos - sine2 * step_sin * step_sin,
-            2 * step_cos * step_sin,
+        power_cos, power_sin = (
+            power_cos * power_cos - sin_squared * power_sin * power_sin,
+            2 * power_cos * power_sin,
         )
     return cos, sin
 
 
 def vandermonde(u: Float[Array, "*points"], size: int) -> Float[Array, "size *points"]:
-    """The table of T_k(u) for k < size."""
+    """The Chebyshev-Vandermonde matrix: T_k(u) for k < size, with k as first axis."""
     k = jnp.arange(size, dtype=jnp.int32).reshape(size, *[1] * u.ndim)
-    return rotate(u[None], k, size)[0]
+    return chebyshev_t_and_u(u[None], k, size)[0]
+
+
+# Aliases for importers in other folders.
+rotate = chebyshev_t_and_u
+recurrence = three_term_recurrence
+from .backend.compiler import einsum  # noqa: E402, F401

@@ -1,4 +1,8 @@
-"""The affine map between an interval and [-1, 1]. `ends[..., 0]` goes to -1."""
+"""The affine map between an interval and [-1, 1].
+
+An interval is given by its two `ends`, along the last axis. The first corresponds to -1
+and the second to 1, so an interval may descend.
+"""
 
 from typing import TypeVar, cast
 
@@ -9,10 +13,15 @@ from .._runtime.tracing import namespace
 
 AnyArray = TypeVar("AnyArray", Array, np.ndarray)
 
-# A point this many roundings beyond an end still counts as on it.
-SLACK = 4
-# But none beyond this share of the width, which a float32 point's rounding can exceed.
-_MOST_SLACK = 2**-8
+# A point that was computed to lie on an end may be rounded to just beyond it. It still
+# counts as inside up to this many eps, relative to the larger end. Empirical.
+# Test: test_the_edge_has_slack_in_the_precision_of_the_points.
+BOUNDARY_SLACK = 4
+
+# On a narrow interval far from zero, the rounding of a float32 point can be comparable
+# to the width. So the slack is limited to this fraction of the width. Empirical; no
+# test depends on its exact value.
+_MAX_SLACK_FRACTION = 2**-8
 
 
 def half_width(ends: AnyArray) -> AnyArray:
@@ -30,14 +39,16 @@ def to_unit(x: Float[Array, "..."], ends: Float[Array, "... 2"]) -> Float[Array,
 
 
 def from_unit(u: AnyArray, ends: AnyArray) -> AnyArray:
-    """Map [-1, 1] to the interval, hitting its ends exactly.
+    """Map [-1, 1] to the interval, so that ±1 give its ends exactly.
 
-    Plain arithmetic, so that NumPy input stays on the host in double precision.
+    It uses only operators, so NumPy arguments stay in NumPy and keep their precision.
     """
-    middle, half = _middle(ends), half_width(ends)
-    # At an end, start from the end itself. The step from there is zero, but it keeps
-    # the derivative in u.
-    first, last = u == -1, u == 1
+    middle = _middle(ends)
+    half = half_width(ends)
+    # middle ± half may round to a point beyond an end. So at u = ±1, measure from that
+    # end instead of the middle. The step is then zero, but keeps the derivative in u.
+    first = u == -1
+    last = u == 1
     origin = middle * ~(first | last) + ends[..., 0] * first + ends[..., 1] * last
     return cast(AnyArray, origin + half * (u + first - last))
 
@@ -45,9 +56,18 @@ def from_unit(u: AnyArray, ends: AnyArray) -> AnyArray:
 def contains(
     x: Float[Array, "..."], ends: Float[Array, "... 2"], eps: float
 ) -> Bool[Array, "..."]:
-    """Whether x lies in the closed interval, give or take rounding. NaN does not."""
+    """Whether x lies in the closed interval, to within rounding. NaN does not.
+
+    `eps` is the relative precision of x. If it is zero the test is exact.
+    """
     first, last = ends[..., 0], ends[..., 1]
     xp = namespace(x, ends)
-    low, high = xp.minimum(first, last), xp.maximum(first, last)
-    slack = xp.minimum(SLACK * eps * xp.maximum(-low, high), _MOST_SLACK * (high - low))
+    low = xp.minimum(first, last)
+    high = xp.maximum(first, last)
+    rounding = BOUNDARY_SLACK * eps * xp.maximum(-low, high)
+    slack = xp.minimum(rounding, _MAX_SLACK_FRACTION * (high - low))
     return (x >= low - slack) & (x <= high + slack)
+
+
+# Aliases for importers in other folders.
+SLACK = BOUNDARY_SLACK

@@ -1,3 +1,5 @@
+"""The Chebyshev transform against SciPy's DCT, and the choice of FFT lengths."""
+
 import jax.numpy as jnp
 import pytest
 import scipy.fft
@@ -9,9 +11,9 @@ pytestmark = pytest.mark.default_compiler
 
 
 @pytest.mark.parametrize("shape", [(2, 14), (2, 70, 41)])
-@pytest.mark.parametrize("kind", [1, 1 + 2j])
-def test_both_forms_of_the_fft_are_scipys_dct(dtype, rng, shape, kind):
-    values = rng.normal(size=shape) + (kind - 1) * rng.normal(size=shape)
+@pytest.mark.parametrize("imaginary_factor", [0, 2j])
+def test_fft2_and_the_real_fft_match_scipys_dct(dtype, rng, shape, imaginary_factor):
+    values = rng.normal(size=shape) + imaginary_factor * rng.normal(size=shape)
     expected = scipy.fft.dctn(values[..., ::-1, ::-1], 1, axes=(-2, -1))
     expected /= (shape[-2] - 1) * (shape[-1] - 1)
     expected[..., [0, -1], :] /= 2
@@ -24,8 +26,8 @@ def test_both_forms_of_the_fft_are_scipys_dct(dtype, rng, shape, kind):
     close(by_axes, coeffs, 8)
 
 
-def test_fast_size_is_the_next_smooth_number():
+def test_next_fast_size_is_close_and_has_no_prime_factor_above_five():
     for size in [*range(1, 80), 651, 1041, 4097]:
-        fast = transform.fast_size(size)
+        fast = transform.next_fast_size(size)
         assert size <= fast <= 1.15 * size + 1
         assert 30**20 % fast == 0

@@ -1,4 +1,9 @@
-"""The settings of an evaluation, and what it does with points outside the domain."""
+"""The settings of an evaluation, and its treatment of points outside the domain.
+
+A kernel never sees an invalid coordinate. A point at which the series has no value is
+replaced by a harmless one, and its result is masked afterwards. So one bad point cannot
+spoil a sum over all points, such as a gradient, nor index outside a table.
+"""
 
 from typing import NamedTuple
 
@@ -7,67 +12,66 @@ from jaxtyping import Array, Bool, Float
 
 from ..interval import contains, to_unit
 
-MANY_POINTS = 1024
 
+class EvaluationMode(NamedTuple):
+    """The static settings of an evaluation.
 
-class Mode(NamedTuple):
-    """The static settings of an evaluation."""
-
-    outside: str  # "nan", "clip" or "extrapolate"
-    eps: float = 0.0  # The precision of the points, which sets the boundary's slack.
-    fill: bool = False  # Whether undefined values are NaN. Linear maps need zeros.
-    kernel: str | None = None  # Overrides the choice, for tests and benchmarks.
-    cpu: bool = True  # Whether it is being compiled for a CPU.
-
-
-class Job(NamedTuple):
-    """The sizes that a kernel is chosen by."""
-
-    shape: tuple[int, ...]  # (outputs, n, m), with n ≥ m.
-    points: int
-    batch: int  # How many such jobs are in memory at once.
-    dtype: jnp.dtype
-    cpu: bool
-
-    @property
-    def is_small(self) -> bool:
-        """Whether compiling an unrolled kernel would cost more than it saves."""
-        return self.points * self.batch < MANY_POINTS
-
-
-class Plan(NamedTuple):
-    """How a kernel would do a job.
-
-    On a CPU the cost is in nanoseconds, by empirical constants that fit the kernel
-    benchmark on two x86 cores. Elsewhere it counts arithmetic, and is not tuned.
+    Attributes:
+        outside: What a point outside the domain gets. With "nan" it has no value, with
+            "clip" that at the nearest point inside, and with "extrapolate" that of the
+            polynomial.
+        eps: The precision of the points, which sets the slack at the boundary.
+        fill: Whether a point with no value gives NaN. Otherwise it gives zero, which
+            keeps evaluation linear in the coefficients.
+        kernel: "fused", "matrix" or "nufft", to override the choice by cost in tests
+            and benchmarks.
+        cpu: Whether the code is for a CPU. Lowering for another platform clears it, and
+            tests clear it to run the accelerators' code on a CPU.
     """
 
-    cost: float
-    block: int | None  # The points to take at a time, or None for all.
-    isolated: bool = False  # Whether to keep XLA from copying it into its consumers.
+    outside: str
+    eps: float = 0.0
+    fill: bool = False
+    kernel: str | None = None
+    cpu: bool = True
 
 
-def defined(
-    x: Float[Array, "..."], ends: Float[Array, "... 2"], mode: Mode
+def is_defined(
+    x: Float[Array, "..."], ends: Float[Array, "... 2"], mode: EvaluationMode
 ) -> Bool[Array, "..."]:
-    """Whether the series has a value at this coordinate."""
+    """Whether the series has a value at this coordinate of one axis."""
     if mode.outside == "nan":
         return contains(x, ends, mode.eps)
     return ~jnp.isnan(x) if mode.outside == "clip" else jnp.isfinite(x)
 
 
-def locate(
-    x: Float[Array, "..."], ends: Float[Array, "... 2"], mode: Mode
+def unit_coordinate(
+    x: Float[Array, "..."], ends: Float[Array, "... 2"], mode: EvaluationMode
 ) -> Float[Array, "..."]:
-    """The coordinate at which kernels evaluate: always finite. Not for autodiff."""
-    u = jnp.where(defined(x, ends, mode), to_unit(x, ends), 0)
+    """The coordinate at which kernels evaluate. It is 0 where there is no value.
+
+    Do not differentiate it: `clip` has half its derivative on the boundary.
+    """
+    u = jnp.where(is_defined(x, ends, mode), to_unit(x, ends), 0)
     return u if mode.outside == "extrapolate" else jnp.clip(u, -1, 1)
 
 
-def moving(
-    x: Float[Array, "..."], ends: Float[Array, "... 2"], mode: Mode
+def differentiable_unit_coordinate(
+    x: Float[Array, "..."], ends: Float[Array, "... 2"], mode: EvaluationMode
 ) -> Float[Array, "..."]:
-    """A function with the derivatives that `locate` should have: full on the edge."""
-    bounded = mode.outside != "extrapolate"
-    free = contains(x, ends, mode.eps) if bounded else jnp.isfinite(x)
-    return jnp.where(free, to_unit(jnp.where(free, x, ends[..., 0]), ends), 0)
+    """A function with the derivatives that `unit_coordinate` should have.
+
+    They are those of the affine map, also on the boundary, and zero where a point is
+    clipped or has no value. Only the derivatives are meaningful.
+    """
+    extrapolates = mode.outside == "extrapolate"
+    is_free = jnp.isfinite(x) if extrapolates else contains(x, ends, mode.eps)
+    # The inner `where` keeps NaN and inf out of the derivative in `ends`.
+    return jnp.where(is_free, to_unit(jnp.where(is_free, x, ends[..., 0]), ends), 0)
+
+
+# Aliases for importers in other folders.
+Mode = EvaluationMode
+defined = is_defined
+locate = unit_coordinate
+from .planning import MIN_UNROLLED_POINTS as MANY_POINTS  # noqa: E402, F401

@@ -1,10 +1,15 @@
-"""Evaluation at a flat list of points, by whichever kernel the shapes favour.
+"""Evaluation at a list of points, by the kernel whose predicted cost is least.
 
-A kernel is a module, with:
+This file does what all three kernels need. It puts the longer axis of the series first,
+maps the points to the square, masks those with no value, and loops over blocks. Each
+kernel is a module with these members, whose types are in `planning`:
 
-- `evaluator` and `accumulator`, the evaluation of a block of points and its transpose;
-- `plan` and `transpose_plan`, which say what those cost and how to block them;
-- `EXTRAPOLATES`, false if its points must lie in the square.
+| Member | What it is |
+|---|---|
+| `evaluator(coeffs, sizes)` | An `Evaluator` for a block of points |
+| `accumulator(sizes)` | Its transpose, as a `MomentAccumulator` |
+| `plan(sizes)`, `transpose_plan(sizes)` | The `KernelPlan` of each |
+| `CAN_EXTRAPOLATE` | Whether the points may lie outside the square |
 """
 
 import functools
@@ -15,35 +20,63 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..blocks import fold_blocks, isolated, map_blocks, nominal
+from ..backend.blocks import fold_blocks, map_blocks, planning_size
+from ..backend.compiler import call_unfused
 from ..interval import contains
 from . import fused, matrix, nufft
-from .mode import Job, Mode, defined, locate
+from .mode import EvaluationMode, is_defined, unit_coordinate
+from .planning import EvaluationSizes
 
+# Of kernels with equal costs, the first is chosen.
 _KERNELS: dict[str, Any] = {"fused": fused, "matrix": matrix, "nufft": nufft}
 
-
-def choose(
-    shape: tuple[int, ...], points: int, batch: int, dtype: jnp.dtype, cpu: bool = True
-) -> str:
-    """The kernel for `batch` problems, each with that many points."""
-    job = Job(shape, points, batch, dtype, cpu)
-    return min(_KERNELS, key=lambda name: _KERNELS[name].plan(job).cost)
+# However large the batch, a block has at least this many points of each problem.
+# It affects only speed and memory.
+_MIN_BLOCK_POINTS = 16
 
 
-def _run(
+def cheapest_kernel(sizes: EvaluationSizes) -> str:
+    """The name of the kernel that evaluates at the least predicted cost."""
+    return min(_KERNELS, key=lambda name: _KERNELS[name].plan(sizes).cost)
+
+
+def _cheapest_transpose(sizes: EvaluationSizes) -> str:
+    return min(_KERNELS, key=lambda name: _KERNELS[name].transpose_plan(sizes).cost)
+
+
+def _sizes(
+    shape: tuple[int, ...], x: Array, batch: int, dtype: jnp.dtype, mode: EvaluationMode
+) -> EvaluationSizes:
+    return EvaluationSizes(
+        shape=shape,
+        points=planning_size(x.size),
+        batch=planning_size(batch),
+        dtype=dtype,
+        cpu=mode.cpu,
+    )
+
+
+def _points_per_block(planned: int, sizes: EvaluationSizes) -> int:
+    """Divide a planned block among the problems of a batch, which share the memory."""
+    return max(planned // sizes.batch, _MIN_BLOCK_POINTS)
+
+
+def _run_with_fallback(
     run: Callable[[Any], Array],
     kernel: Any,
     x: Array,
     y: Array,
     ends: Array,
-    mode: Mode,
+    mode: EvaluationMode,
 ) -> Array:
-    """Run that kernel, or the matrix one if it would have to extrapolate and cannot."""
-    if kernel.EXTRAPOLATES or mode.outside != "extrapolate":
+    """run(kernel), or run(matrix) if the kernel would have to extrapolate and cannot.
+
+    That depends on the values of the points, so both are compiled.
+    """
+    if kernel.CAN_EXTRAPOLATE or mode.outside != "extrapolate":
         return run(kernel)
-    inside = (contains(x, ends[0], 0) & contains(y, ends[1], 0)).all()
-    return jax.lax.cond(inside, lambda: run(kernel), lambda: run(matrix))
+    all_inside = (contains(x, ends[0], eps=0) & contains(y, ends[1], eps=0)).all()
+    return jax.lax.cond(all_inside, lambda: run(kernel), lambda: run(matrix))
 
 
 def evaluate(
@@ -51,28 +84,33 @@ def evaluate(
     x: Float[Array, " p"],
     y: Float[Array, " p"],
     ends: Float[Array, "2 2"],
-    mode: Mode,
+    mode: EvaluationMode,
     batch: int,
 ) -> Float[Array, "k p"]:
-    """The k series at the points. `batch` such calls are in memory at once."""
+    """The values of the k series. `batch` such calls are in memory at once."""
     if coeffs.shape[1] < coeffs.shape[2]:
         return evaluate(coeffs.mT, y, x, ends[::-1], mode, batch)
-    job = Job(coeffs.shape, nominal(x.size), nominal(batch), coeffs.dtype, mode.cpu)
+    sizes = _sizes(coeffs.shape, x, batch, coeffs.dtype, mode)
 
     def run(kernel: Any) -> Float[Array, "k p"]:
-        series, plan = kernel.evaluator(coeffs, job), kernel.plan(job)
+        evaluator = kernel.evaluator(coeffs, sizes)
+        plan = kernel.plan(sizes)
 
-        def block(x: Array, y: Array) -> Array:
-            values = series(locate(x, ends[0], mode), locate(y, ends[1], mode))
-            known = defined(x, ends[0], mode) & defined(y, ends[1], mode)
-            return jnp.where(known[None], values, jnp.nan if mode.fill else 0)
+        def evaluate_block(x: Array, y: Array) -> Array:
+            u = unit_coordinate(x, ends[0], mode)
+            v = unit_coordinate(y, ends[1], mode)
+            values = evaluator(u, v)
+            mask = is_defined(x, ends[0], mode) & is_defined(y, ends[1], mode)
+            return jnp.where(mask[None], values, jnp.nan if mode.fill else 0)
 
-        each = functools.partial(isolated, block) if plan.isolated else block
+        unfused = functools.partial(call_unfused, evaluate_block)
+        f = unfused if plan.unfused else evaluate_block
         if plan.block is None:
-            return each(x, y)
-        return map_blocks(each, len(coeffs), max(plan.block // job.batch, 16), x, y)
+            return f(x, y)
+        return map_blocks(f, len(coeffs), _points_per_block(plan.block, sizes), x, y)
 
-    return _run(run, _KERNELS[mode.kernel or choose(*job)], x, y, ends, mode)
+    kernel = _KERNELS[mode.kernel or cheapest_kernel(sizes)]
+    return _run_with_fallback(run, kernel, x, y, ends, mode)
 
 
 def moments(
@@ -81,29 +119,30 @@ def moments(
     y: Float[Array, " p"],
     ends: Float[Array, "2 2"],
     size: tuple[int, int],
-    mode: Mode,
+    mode: EvaluationMode,
     batch: int,
 ) -> Float[Array, "k n m"]:
     """The transpose of `evaluate`, for series with `size` = (n, m) terms."""
     if size[0] < size[1]:
         return moments(weights, y, x, ends[::-1], (size[1], size[0]), mode, batch).mT
-    shape = (len(weights), *size)
-    job = Job(shape, nominal(x.size), nominal(batch), weights.dtype, mode.cpu)
+    sizes = _sizes((len(weights), *size), x, batch, weights.dtype, mode)
 
     def run(kernel: Any) -> Float[Array, "k n m"]:
-        zero, add, finish = kernel.accumulator(job)
+        accumulator = kernel.accumulator(sizes)
 
-        def step(total: Array, fresh: Array, w: Array, x: Array, y: Array) -> Array:
-            known = fresh & defined(x, ends[0], mode) & defined(y, ends[1], mode)
-            u, v = locate(x, ends[0], mode), locate(y, ends[1], mode)
-            return add(total, jnp.where(known[None], w, 0), u, v)
+        def add_block(
+            total: Array, is_new: Array, w: Array, x: Array, y: Array
+        ) -> Array:
+            mask = is_new & is_defined(x, ends[0], mode) & is_defined(y, ends[1], mode)
+            u = unit_coordinate(x, ends[0], mode)
+            v = unit_coordinate(y, ends[1], mode)
+            return accumulator.add(total, jnp.where(mask[None], w, 0), u, v)
 
-        block = max(kernel.transpose_plan(job).block // job.batch, 16)
-        return finish(fold_blocks(step, zero, block, weights, x, y).sum(0))
+        block = _points_per_block(kernel.transpose_plan(sizes).block, sizes)
+        totals = fold_blocks(add_block, accumulator.zero, block, weights, x, y)
+        # The devices' totals are summed before `finish`. For the NUFFT that is an FFT,
+        # for which each device would otherwise gather every other's table.
+        return accumulator.finish(totals.sum(0))
 
-    cheapest = min(
-        _KERNELS.values(), key=lambda kernel: kernel.transpose_plan(job).cost
-    )
-    return _run(
-        run, _KERNELS[mode.kernel] if mode.kernel else cheapest, x, y, ends, mode
-    )
+    kernel = _KERNELS[mode.kernel or _cheapest_transpose(sizes)]
+    return _run_with_fallback(run, kernel, x, y, ends, mode)

@@ -1,13 +1,20 @@
-"""The clusters in which two series both vanish, to within a given noise.
+"""The bounding step of the search for common zeros, and the merging of its boxes.
 
-On a small box each series is a plane plus a remainder that its coefficients bound, so
-the zeros lie in a parallelogram. The box shrinks to that, quadratically at a simple
-zero, or is halved, until the remainders are well below the noise. Boxes that end up
-touching are one cluster.
+On a box, each series is a plane plus a remainder, which the sizes of the higher
+coefficients bound. A zero must therefore lie in a strip, and a common zero in the
+parallelogram where two strips cross. The box shrinks to the bounding box of that, or is
+discarded if there is none. This is the contraction of an interval Newton method, with
+the enclosure taken from Chebyshev coefficients instead of an interval Jacobian. It
+converges quadratically at a simple zero. Elsewhere the box is halved instead.
+
+The strips are widened by the noise, so the result encloses all points at which both
+series vanish to within it. No zero is proved to exist or to be unique. A box is final
+once it is *flat*: both remainders are well below the noise, so that subdivision could
+tell no more. Final boxes that are close together are merged into one *cluster*.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,157 +23,232 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._runtime.jit import kernel
 from ..interval import from_unit, half_width
-from .cells import Cells
-from .subdivision import (
-    Boxes,
-    Decision,
-    busier_axis,
-    marked_first,
-    subdivide,
-    terms_from,
+from .branch_and_bound import (
+    BoxBatch,
+    BoxDecision,
+    branch_and_bound,
+    dominant_axis,
+    term_sizes,
+    true_first,
 )
+from .cells import CellBand
 
-# Slots beyond those asked for, for parts of one cluster that have not met yet.
-_SPARE = 64
-# A box is flat once the remainders are this share of the noise.
-_FLAT = 0.25
+# A box is flat once each remainder is at most this fraction of the noise. Empirical; no
+# test depends on its exact value.
+_FLAT_REMAINDER = 0.25
+
+# Slots beyond the number of zeros asked for. They hold parts of one cluster that have
+# not been joined yet. Empirical; no test depends on its exact value.
+_SPARE_SLOTS = 64
+
+# Two boxes are merged if the gap between them is at most the larger of their widths,
+# plus this many eps for the rounding of their ends. Empirical; no test depends on its
+# exact value.
+_MERGE_SLACK_EPS = 4
+
+# A curve of zeros comes in far more flat boxes than isolated zeros do. The search stops
+# once there are more than the first number, plus the second for each cluster.
+# Empirical; no test depends on their exact values.
+_MAX_FLAT_BOXES = 8192
+_MAX_FLAT_BOXES_PER_CLUSTER = 128
 
 
-class Clusters(NamedTuple):
-    """Boxes around zeros. The search ends once a flag is set."""
+class ZeroClusters(NamedTuple):
+    """The state of a search for common zeros. It stops once either flag is set.
+
+    Attributes:
+        boxes: The bounding box of each cluster, indexed by axis, end and slot.
+        number: How many slots, from the first on, hold a cluster.
+        flat_boxes: How many flat boxes have been merged into them.
+        latest_box: The box of the cluster that grew last.
+        overflow: Whether the slots ran out.
+        not_isolated: Whether the zeros fill a curve or a region, or the search was
+            abandoned. `latest_box` then shows where.
+        cutoff: A cell is skipped if a series is at least this far from zero on all of
+            it, in units of the noise. It is 1, or -inf to stop the search.
+    """
 
     boxes: Float[Array, "2 2 slots"]
     number: Int[Array, ""]
-    pieces: Int[Array, ""]  # How many flat boxes went into them.
-    latest: Float[Array, "2 2"]  # The box that last grew.
+    flat_boxes: Int[Array, ""]
+    latest_box: Float[Array, "2 2"]
     overflow: Bool[Array, ""]
-    extended: Bool[Array, ""]  # That box is part of a curve or a region of zeros.
-    cutoff: Float[Array, ""]  # Cells further from zero, in units of noise, are skipped.
+    not_isolated: Bool[Array, ""]
+    cutoff: Float[Array, ""]
 
 
-class Tolerances(NamedTuple):
-    """What a search takes for rounding."""
+class ClusterTolerances(NamedTuple):
+    """What a search for common zeros allows for.
 
-    values: Float[Array, "c 2"]  # The noise of each series on each cell.
-    place: float  # The rounding of a box's place, which a steep series magnifies.
-    length: float  # A longer cluster is taken for a curve.
+    Attributes:
+        noise: The noise of each of the two series on each cell.
+        position_error: The rounding error of a box's position. Multiplied by the slope
+            of a series, it adds to the noise.
+        max_length: A cluster that is longer is taken for a curve.
+    """
+
+    noise: Float[Array, "c 2"]
+    position_error: float
+    max_length: float
 
 
-def no_clusters(size: int, dtype: np.dtype) -> Clusters:
-    """The start of a search for up to `size` of them."""
-    boxes, zero = np.zeros((2, 2, size + _SPARE), dtype), np.int32(0)
-    fields = boxes, zero, zero, boxes[..., 0], np.False_, np.False_, np.ones((), dtype)
-    return Clusters(*fields)  # pyright: ignore[reportArgumentType]
-
-
-def _neighbour(found: Clusters, box: Float[Array, "2 2"]) -> Int[Array, ""]:
-    """A cluster that is within its own width, or the box's, of the box. Else -1."""
-    low, high, start, stop = (
-        found.boxes[:, 0],
-        found.boxes[:, 1],
-        box[:, :1],
-        box[:, 1:],
+def no_clusters_yet(size: int, dtype: np.dtype) -> ZeroClusters:
+    """The state at the start of a search for up to `size` clusters."""
+    # The fields are in NumPy, so that nothing is compiled to make them.
+    boxes: Any = np.zeros((2, 2, size + _SPARE_SLOTS), dtype)
+    zero: Any = np.int32(0)
+    false: Any = np.False_
+    one: Any = np.ones((), dtype)
+    return ZeroClusters(
+        boxes=boxes,
+        number=zero,
+        flat_boxes=zero,
+        latest_box=boxes[..., 0],
+        overflow=false,
+        not_isolated=false,
+        cutoff=one,
     )
-    reach = jnp.maximum(high - low, stop - start) + 4 * jnp.finfo(box.dtype).eps
-    close = jnp.maximum(low - stop, start - high) <= reach
+
+
+def _find_neighbour(found: ZeroClusters, box: Float[Array, "2 2"]) -> Int[Array, ""]:
+    """The slot of a cluster that is close enough to merge with the box, or else -1."""
+    low, high = found.boxes[:, 0], found.boxes[:, 1]
+    box_low, box_high = box[:, :1], box[:, 1:]
+    larger_width = jnp.maximum(high - low, box_high - box_low)
+    max_gap = larger_width + _MERGE_SLACK_EPS * jnp.finfo(box.dtype).eps
+    is_close = jnp.maximum(low - box_high, box_low - high) <= max_gap
     slots = jnp.arange(found.boxes.shape[-1], dtype=np.int32)
-    return jnp.where(close[0] & close[1] & (slots < found.number), slots, -1).max()
+    return jnp.where(
+        is_close[0] & is_close[1] & (slots < found.number), slots, -1
+    ).max()
 
 
-def _absorb(carry: tuple[Clusters, Array, Array]) -> tuple[Clusters, Array, Array]:
-    """Take one cluster into the box. The last cluster fills its slot."""
-    found, box, index = carry
-    other, last = found.boxes[..., index], found.number - 1
-    box = jnp.where(
-        np.array([[True, False]]), jnp.minimum(box, other), jnp.maximum(box, other)
-    )
-    found = found._replace(
-        boxes=found.boxes.at[..., index].set(found.boxes[..., last]), number=last
-    )
-    return found, box, _neighbour(found, box)
+def _merge_neighbours(
+    found: ZeroClusters, box: Float[Array, "2 2"]
+) -> tuple[ZeroClusters, Float[Array, "2 2"]]:
+    """Remove the clusters near the box, and enlarge it to hold them, until none is."""
+
+    def merge_one(carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
+        found, box, slot = carry
+        other = found.boxes[..., slot]
+        last = found.number - 1
+        is_lower_end = np.array([[True, False]])
+        box = jnp.where(is_lower_end, jnp.minimum(box, other), jnp.maximum(box, other))
+        # The last cluster moves into the slot that has become free.
+        boxes = found.boxes.at[..., slot].set(found.boxes[..., last])
+        found = found._replace(boxes=boxes, number=last)
+        return found, box, _find_neighbour(found, box)
+
+    initial = (found, box, _find_neighbour(found, box))
+    found, box, _ = jax.lax.while_loop(lambda carry: carry[2] >= 0, merge_one, initial)
+    return found, box
 
 
-def _record(found: Clusters, box: Float[Array, "2 2"], length: float) -> Clusters:
-    """Add a flat box, merged with all its neighbours."""
-    start = found, box, _neighbour(found, box)
-    found, box, _ = jax.lax.while_loop(lambda carry: carry[2] >= 0, _absorb, start)
-    full = found.number == found.boxes.shape[-1]
-    # A curve is long, or else comes in far more pieces than any zero does.
-    curve = (2 * half_width(box).max() > length) | (
-        found.pieces > 8192 + 128 * found.number
-    )
-    return Clusters(
+def _add_flat_box(
+    found: ZeroClusters, box: Float[Array, "2 2"], max_length: float
+) -> ZeroClusters:
+    found, box = _merge_neighbours(found, box)
+    is_full = found.number == found.boxes.shape[-1]
+    is_long = 2 * half_width(box).max() > max_length
+    max_flat_boxes = _MAX_FLAT_BOXES + _MAX_FLAT_BOXES_PER_CLUSTER * found.number
+    is_curve = is_long | (found.flat_boxes > max_flat_boxes)
+    return ZeroClusters(
         boxes=found.boxes.at[..., found.number].set(box, mode="drop"),
-        number=found.number + ~full,
-        pieces=found.pieces + 1,
-        latest=jnp.where(found.extended, found.latest, box),
-        overflow=found.overflow | full,
-        extended=found.extended | curve,
-        cutoff=jnp.where(full | curve, -np.inf, found.cutoff),
+        number=found.number + ~is_full,
+        flat_boxes=found.flat_boxes + 1,
+        latest_box=jnp.where(found.not_isolated, found.latest_box, box),
+        overflow=found.overflow | is_full,
+        not_isolated=found.not_isolated | is_curve,
+        cutoff=jnp.where(is_full | is_curve, -np.inf, found.cutoff),
     )
 
 
-def _slopes(models: Float[Array, "*b d d"]) -> Float[Array, "*b 2"]:
+def _linear_terms(models: Float[Array, "*b d d"]) -> Float[Array, "*b 2"]:
+    """The coefficients of u and of v, which are the slopes of the plane."""
     return jnp.stack([models[..., 1, 0], models[..., 0, 1]], -1)
 
 
-def _vanishing(
+def _precondition(
     models: Float[Array, "b 2 d d"], noise: Float[Array, "b 2"]
 ) -> tuple[Float[Array, "b 4 d d"], Float[Array, "b 4"]]:
-    """Four series that vanish at a common zero, and their noise.
+    """Four series that vanish at every common zero of the two, and their noise.
 
-    They are the two, and the combinations of them with no slope in u, or none in v.
+    They are the two series, and the combinations of them with no slope in u and with
+    none in v. The strips of those two are parallel to the axes, and bound the
+    parallelogram. This is preconditioning by the inverse Jacobian, but without the
+    division by its determinant, which may be zero.
     """
-    p, q = jnp.unstack(_slopes(models), axis=1)
-    crossed = jnp.stack([q, -p], -1)
-    crossed /= jnp.maximum(abs(crossed).max(-1, keepdims=True), jnp.finfo(p.dtype).tiny)
-    alone = jnp.broadcast_to(np.eye(2, dtype=p.dtype), crossed.shape)
-    mix = jnp.concatenate([alone, crossed], 1)
-    first, second = (mix[:, :, f, None, None] * models[:, None, f] for f in (0, 1))
-    return first + second, (abs(mix) * noise[:, None]).sum(-1)
+    slopes_p, slopes_q = jnp.unstack(_linear_terms(models), axis=1)
+    adjugate = jnp.stack([slopes_q, -slopes_p], -1)
+    row_norms = abs(adjugate).max(-1, keepdims=True)
+    adjugate /= jnp.maximum(row_norms, jnp.finfo(models.dtype).tiny)
+    identity = jnp.broadcast_to(np.eye(2, dtype=models.dtype), adjugate.shape)
+    weights = jnp.concatenate([identity, adjugate], 1)
+    from_p, from_q = (weights[:, :, f, None, None] * models[:, None, f] for f in (0, 1))
+    return from_p + from_q, (abs(weights) * noise[:, None]).sum(-1)
 
 
-def _shrink(
+def _contract(
     models: Float[Array, "b f d d"], noise: Float[Array, "b f"]
 ) -> tuple[Float[Array, "b 2 2"], Bool[Array, " b"]]:
-    """The part of each box where all the series can vanish, and whether any does."""
-    # Each gives |c + a u + b v| ≤ remainder, and so bounds u, and v.
-    remainder = terms_from(models, 2).sum((2, 3)) + noise
-    constant, slope = models[..., 0, 0, None], _slopes(models)
+    """The part of each box where all the series can vanish, and whether there is one.
+
+    At a zero of one series, |c + a u + b v| ≤ remainder. Since |v| ≤ 1, it follows that
+    |c + a u| ≤ remainder + |b|, which confines u to an interval. The same holds for v.
+    """
+    remainder = term_sizes(models, min_degree=2).sum((2, 3)) + noise
+    constant = models[..., 0, 0, None]
+    slope = _linear_terms(models)
     radius = remainder[..., None] + abs(slope[..., ::-1])
-    possible = (abs(constant) <= radius + abs(slope)).all((1, 2))
-    centre, steepness = -constant * jnp.sign(slope), abs(slope)
+    can_vanish = (abs(constant) <= radius + abs(slope)).all((1, 2))
+    centre = -constant * jnp.sign(slope)
+    steepness = abs(slope)
     low = jnp.where(slope == 0, -1, (centre - radius) / steepness).max(1)
     high = jnp.where(slope == 0, 1, (centre + radius) / steepness).min(1)
-    return jnp.clip(jnp.stack([low, high], -1), -1, 1), possible & (low <= high).all(1)
+    part = jnp.clip(jnp.stack([low, high], -1), -1, 1)
+    return part, can_vanish & (low <= high).all(1)
 
 
-def _noise_on(boxes: Boxes, tolerances: Tolerances) -> Float[Array, "b 2"]:
+def _noise_on_boxes(
+    boxes: BoxBatch, tolerances: ClusterTolerances
+) -> Float[Array, "b 2"]:
+    """The noise of each series on each box, with that from rounding the box's ends."""
     half = jnp.maximum(half_width(boxes.ends), jnp.finfo(boxes.ends.dtype).eps)
-    steepness = (abs(_slopes(boxes.models)) / half[:, None]).sum(-1)
-    return tolerances.values[boxes.cell] + tolerances.place * steepness
+    steepness = (abs(_linear_terms(boxes.models)) / half[:, None]).sum(-1)
+    return tolerances.noise[boxes.cell] + tolerances.position_error * steepness
 
 
-def _examine(
-    found: Clusters, boxes: Boxes, tolerances: Tolerances
-) -> tuple[Clusters, Decision]:
-    noise = _noise_on(boxes, tolerances)
-    part, possible = _shrink(*_vanishing(boxes.models, noise))
-    bends = terms_from(boxes.models, 2) / noise[..., None, None]
-    flat = (bends.sum((2, 3)) <= _FLAT).all(1)
-    final = possible & flat & boxes.real
-    places = from_unit(part, boxes.ends[:, :, None])[marked_first(final)]
-    record = lambda i, found: _record(found, places[i], tolerances.length)
-    found = jax.lax.fori_loop(0, final.sum(), record, found)
-    return found, Decision(possible & ~flat, part, busier_axis(bends.sum(1)))
+def _examine_for_zeros(
+    found: ZeroClusters, boxes: BoxBatch, tolerances: ClusterTolerances
+) -> tuple[ZeroClusters, BoxDecision]:
+    """Contract a batch of boxes. Record the flat ones, and keep the others."""
+    noise = _noise_on_boxes(boxes, tolerances)
+    combinations, combined_noise = _precondition(boxes.models, noise)
+    part, may_hold_zero = _contract(combinations, combined_noise)
+    nonlinear_terms = term_sizes(boxes.models, min_degree=2) / noise[..., None, None]
+    is_flat = (nonlinear_terms.sum((2, 3)) <= _FLAT_REMAINDER).all(1)
+
+    is_final = may_hold_zero & is_flat & boxes.is_used
+    final_boxes = from_unit(part, boxes.ends[:, :, None])[true_first(is_final)]
+    add = lambda i, found: _add_flat_box(found, final_boxes[i], tolerances.max_length)
+    found = jax.lax.fori_loop(0, is_final.sum(), add, found)
+
+    keep = may_hold_zero & ~is_flat
+    split_axis = dominant_axis(nonlinear_terms.sum(1))
+    return found, BoxDecision(keep=keep, part=part, split_axis=split_axis)
 
 
 @kernel()
-def gather(found: Clusters, cells: Cells, tolerances: Tolerances) -> Clusters:
-    """Add the clusters on these cells."""
-    examine = functools.partial(_examine, tolerances=tolerances)
-    found, finished = subdivide(cells, examine, found)
+def add_clusters(
+    found: ZeroClusters, cells: CellBand, tolerances: ClusterTolerances
+) -> ZeroClusters:
+    """Search one band of cells, and add its clusters to those found so far."""
+    examine = functools.partial(_examine_for_zeros, tolerances=tolerances)
+    found, finished = branch_and_bound(cells, examine, found)
+    # A search that exceeded its limits is reported as one of zeros that are not
+    # isolated, since those are what keeps so many boxes from being discarded.
+    was_abandoned = ~(finished | found.overflow)
     return found._replace(
-        extended=found.extended | ~(finished | found.overflow),
+        not_isolated=found.not_isolated | was_abandoned,
         cutoff=jnp.where(finished, found.cutoff, -np.inf),
     )

@@ -1,287 +1,269 @@
-"""The global minimum of a series on the closed square.
+"""The global minimum of a series on the closed square, by branch and bound.
 
-A box is discarded when the coefficients on it show that it holds nothing below the
-best value so far. That alone would need millions of boxes along a valley. But once a
-box is convex or monotone in one variable, that variable can be minimised out, and what
-remains is a search along a line.
+1. The constant term is removed and the rest is scaled, so that the tolerance is
+   relative to how much the series varies.
+2. The bands of cells are searched, lowest bound first, with the bounding step of
+   `minimum_bounds`. That finds the least value to within the tolerance.
+3. Values fix the position of a smooth minimum only to about √eps. Newton's method,
+   projected onto the square, polishes it.
+4. Inside a trace, the value gets its derivatives from the envelope theorem, and the
+   position from the implicit function theorem.
+
+For a series of one variable, steps 2 and 3 are replaced by a comparison of its turning
+points and ends, which `monotone` finds. A maximum is the minimum of the negative. The
+search of a piecewise series uses the steps here, with its patches as the cells.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
-from numpy.polynomial import chebyshev
+from jaxtyping import Array, Bool, Float
 
-from ..._runtime.differentiation import stop_gradient
+from ..._runtime.differentiation import derivative_only, stop_gradient
 from ..._runtime.jit import kernel
 from ..._runtime.padding import padded
 from ..._runtime.tracing import in_trace, loop, namespace, to_numpy
-from ..basis import einsum, recurrence
 from ..interval import from_unit
-from ..jets import at, gradient, jet
-from .cells import Cells, lower_bounds, sweep
+from ..unit_square import evaluate_on_square, gradient_on_square, value_gradient_hessian
+from .branch_and_bound import branch_and_bound
+from .cells import CellBand, lower_bounds, search_bands
 from .implicit import with_implicit_derivative
-from .line import stretches
-from .subdivision import Boxes, Decision, busier_axis, spread, subdivide
+from .minimum_bounds import BestMinimum, examine_for_minimum
+from .monotone import monotone_pieces
 
-# Values within this many roundings of the series' scale count as equal.
-TOLERANCE = 24
-_SAMPLES = np.linspace(-1, 1, 17)
-_NEWTON_STEPS = 6
-# More outputs than this are worth a program of their own, even outside a trace.
-_FEW = 64
+# Values that differ by less than this many eps of the series' scale count as equal. It
+# must exceed the rounding error of a local model, or a flat valley could never be
+# discarded. A larger one could miss the lowest of several similar minima. Empirical.
+# Test: test_many_nearly_equal_peaks.
+VALUE_TOLERANCE_EPS = 24
+
+# The points that polishing visits. Newton's method doubles the digits at each step, so
+# this leaves some to spare. Empirical.
+# Test: test_many_nearly_equal_peaks.
+_POLISH_STEPS = 6
+
+# Near a minimum, values differ only by rounding. So polishing accepts a later point
+# that is higher than the least by up to the tolerance divided by this. Empirical; no
+# test depends on its exact value.
+_POLISH_SLACK_DIVISOR = 4
+
+# The Hessian counts as singular, as it is along a valley, if the ratio of its
+# eigenvalues is below eps to this power. Empirical; no test depends on its exact value.
+_SINGULAR_HESSIAN_EXPONENT = 0.75
+
+# Outside a trace, outputs are searched one by one with kernels that all series share.
+# For more than this many, a program of their own is quicker. It affects only speed.
+_MAX_OUTPUTS_ONE_BY_ONE = 64
 
 
-class Best(NamedTuple):
-    """The least value so far."""
+class _MinimumOnSquare(NamedTuple):
+    """The least value, its point (u, v), and whether the search ran to its end."""
 
-    value: Float[Array, ""]
-    point: Float[Array, " 2"]
-    cell: Int[Array, ""]  # Where in its band the point lies.
-    tol: Float[Array, " c"]  # For each cell of the band.
-    cutoff: Float[Array, ""]  # What cannot get below this is of no interest.
-    finished: Bool[Array, ""]  # Whether every band's search did.
+    value: Float[Array, "*outputs"]
+    point: Float[Array, "*outputs 2"]
+    finished: Bool[Array, "*outputs"]
 
 
-def _derivatives(size: int, dtype: np.dtype) -> Float[Array, "3 size size"]:
-    """The matrices that take coefficients to those of derivatives 0, 1 and 2."""
-    matrices = (
-        np.pad(chebyshev.chebder(np.eye(size), k), ((0, k), (0, 0))) for k in range(3)
+def remove_constant_and_scale(
+    coeffs: Float[Array, "n m"],
+) -> tuple[Float[Array, "n m"], Array]:
+    """The series less its constant term, over its largest term; and that scale."""
+    xp = namespace(coeffs)
+    coeffs = xp.where(xp.arange(coeffs.size).reshape(coeffs.shape) > 0, coeffs, 0)
+    scale = abs(coeffs).max()
+    scale = xp.where(scale > 0, scale, 1)
+    return coeffs / scale, scale
+
+
+def no_minimum_yet(tol: Float[Array, " c"]) -> BestMinimum:
+    """The state at the start of a search, with a tolerance for each cell of a band."""
+    # The fields are in NumPy, so that nothing is compiled to make them.
+    infinity: Any = np.array(np.inf, tol.dtype)
+    origin: Any = np.zeros(2, tol.dtype)
+    first_cell: Any = np.int32(0)
+    finished: Any = np.True_
+    return BestMinimum(
+        value=infinity,
+        point=origin,
+        cell=first_cell,
+        tol=tol,
+        cutoff=infinity,
+        finished=finished,
     )
-    return jnp.asarray(np.stack(list(matrices)), dtype)
-
-
-def _one_minimum_along_v(models: Float[Array, "b d d"]) -> Bool[Array, " b"]:
-    """Whether each series is monotone, or firmly convex, in its second variable."""
-    matrices = _derivatives(models.shape[-1], models.dtype)[1:]
-    derivatives = einsum("bij,okj->obik", models, matrices)
-    (slope, curvature), variation = derivatives[..., 0, 0], spread(derivatives)
-    return (abs(slope) >= variation[0]) | (curvature > 2 * variation[1])
-
-
-def _valley(
-    models: Float[Array, "b d d"],
-) -> tuple[Float[Array, "b s s"], Float[Array, "b s"], Float[Array, "b s"]]:
-    """Samples of each series; for each sample of u, the least value over v; that v."""
-    size, dtype = models.shape[-1], models.dtype
-    table = jnp.asarray(chebyshev.chebvander(_SAMPLES, size - 1), dtype)
-    lines = einsum("bij,si,okj->kobs", models, table, _derivatives(size, dtype))
-    values = einsum("kbs,tk->bst", lines[:, 0], table)
-    start = jnp.asarray(_SAMPLES, dtype)[values.argmin(-1)]
-    step, tiny = 2 / (len(_SAMPLES) - 1), jnp.finfo(dtype).tiny
-
-    def newton(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        v, least, where = carry
-        terms = [c * t for c, t in zip(lines, recurrence(v[None], size), strict=True)]
-        value, slope, curvature = functools.reduce(jnp.add, terms[::-1])
-        move = jnp.clip(slope / jnp.maximum(curvature, tiny), -step, step)
-        where = jnp.where(value < least, v, where)
-        return jnp.clip(v - move, -1, 1), jnp.minimum(value, least), where
-
-    _, least, where = jax.lax.fori_loop(0, 5, newton, (start, values.min(-1), start))
-    return values, least, where
-
-
-def _between(samples: Float[Array, "*b s"]) -> Float[Array, "*b s-1"]:
-    """How low a well-sampled curve can go between each two samples.
-
-    It sags by an eighth of its second difference. This allows twice that, by the
-    largest second difference nearby.
-    """
-    gaps, margin = samples.shape[-1] - 1, [(0, 0)] * (samples.ndim - 1) + [(2, 2)]
-    bend = jnp.pad(jnp.maximum(jnp.diff(samples, 2), 0), margin)
-    sag = functools.reduce(jnp.maximum, (bend[..., i : i + gaps] for i in range(4))) / 4
-    return jnp.minimum(samples[..., :-1], samples[..., 1:]) - sag
-
-
-def _hull(live: Bool[Array, "b s-1"], dtype: np.dtype) -> Float[Array, "b 2"]:
-    """The stretch from the first live gap between samples to the last."""
-    first, last = live.argmax(1), live.shape[1] - live[:, ::-1].argmax(1)
-    return jnp.asarray(_SAMPLES, dtype)[jnp.stack([first, last], 1)]
-
-
-def _examine(best: Best, boxes: Boxes) -> tuple[Best, Decision]:
-    models = boxes.models[:, 0]
-    both_ways = jnp.concatenate([models, models.mT])
-    along_v, along_u = _one_minimum_along_v(both_ways).reshape(2, -1)
-    turned = along_u & ~along_v
-    turn = lambda pair: jnp.where(
-        jnp.expand_dims(turned, range(1, pair.ndim)), pair[:, ::-1], pair
-    )
-    values, floor, v = _valley(jnp.where(turned[:, None, None], models.mT, models))
-
-    lowest = jnp.where(boxes.real[:, None], floor, np.inf)
-    box, sample = jnp.unravel_index(lowest.argmin(), floor.shape)
-    u = jnp.broadcast_to(jnp.asarray(_SAMPLES, v.dtype)[None], v.shape)
-    point = from_unit(turn(jnp.stack([u, v], 1))[box, :, sample], boxes.ends[box])
-    value = jnp.minimum(lowest.min(), best.value)
-    best = best._replace(
-        value=value,
-        point=jnp.where(value < best.value, point, best.point),
-        cell=jnp.where(value < best.value, boxes.cell[box], best.cell),
-        cutoff=value - best.tol.min(),
-    )
-    cutoff = value - best.tol[boxes.cell]
-
-    reducible = along_u | along_v
-    on_floor = _between(floor) < cutoff[:, None]
-    on_grid = _between(_between(values).mT).mT < cutoff[:, None, None]
-    live_u = jnp.where(reducible[:, None], on_floor, on_grid.any(2))
-    live_v = on_grid.any(1) | reducible[:, None]
-    keep = (models[:, 0, 0] - spread(models) < cutoff) & live_u.any(1)
-    part = turn(jnp.stack([_hull(live_u, v.dtype), _hull(live_v, v.dtype)], 1))
-    along_floor = turn(jnp.stack([reducible, jnp.zeros_like(reducible)], 1))
-    axis = jnp.where(reducible[:, None], along_floor, busier_axis(abs(models)))
-    return best, Decision(keep, part, axis)
-
-
-def _newton_step(
-    z: Array, slope: Array, hessian: Array, push: Array
-) -> Float[Array, " 2"]:
-    """-H⁻¹ push, in the directions that are free: not held by an edge, nor flat."""
-    xp = namespace(z, push)
-    free = (abs(z) < 1) | (z * slope > 0)
-    (a, b), (_, d) = hessian = xp.where(free[:, None] & free[None], hessian, 0)
-    det, size = a * d - b * b, a * a + 2 * b * b + d * d
-    full_rank = abs(det) > float(np.finfo(z.dtype).eps) ** 0.75 * size
-    # With rank one, the pseudo-inverse is the matrix over its eigenvalue squared.
-    matrix = xp.where(full_rank, xp.array([[d, -b], [-b, a]]), hessian)
-    divisor = xp.where(full_rank, det, xp.where(size > 0, size, 1))
-    return -(matrix * push[None]).sum(1) / divisor
-
-
-def start_of_search(tol: Float[Array, " c"]) -> Best:
-    """Nothing found yet, with that tolerance on each cell of a band."""
-    far = np.array(np.inf, tol.dtype)
-    fields: Any = far, np.zeros(2, tol.dtype), np.int32(0), tol, far, np.True_
-    return Best(*fields)
 
 
 @kernel()
-def descend(best: Best, cells: Cells) -> Best:
-    """Improve on `best` within a band."""
-    best, finished = subdivide(cells, _examine, best)
-    return best._replace(
-        finished=finished, cutoff=jnp.where(finished, best.cutoff, -np.inf)
+def minimise_on_band(best: BestMinimum, cells: CellBand) -> BestMinimum:
+    """Improve on `best` within one band. If that is abandoned, so are the others."""
+    best, finished = branch_and_bound(cells, examine_for_minimum, best)
+    cutoff = jnp.where(finished, best.cutoff, -np.inf)
+    return best._replace(finished=finished, cutoff=cutoff)
+
+
+def _projected_newton_step(
+    z: Array, gradient: Array, hessian: Array, right_side: Array
+) -> Float[Array, " 2"]:
+    """-H⁺ right_side, where H⁺ is the pseudo-inverse of the Hessian's free part.
+
+    A variable is free unless it is on an edge and the series does not fall inwards. The
+    pseudo-inverse takes no step along a direction in which the series is flat.
+    """
+    xp = namespace(z, right_side)
+    is_free = (abs(z) < 1) | (z * gradient > 0)
+    hessian = xp.where(is_free[:, None] & is_free[None], hessian, 0)
+    (a, b), (_, d) = hessian
+    determinant = a * d - b * b
+    norm_squared = a * a + 2 * b * b + d * d
+    min_ratio = float(np.finfo(z.dtype).eps) ** _SINGULAR_HESSIAN_EXPONENT
+    has_full_rank = abs(determinant) > min_ratio * norm_squared
+    # With full rank, the inverse is the adjugate over the determinant. With rank one,
+    # the pseudo-inverse is the matrix itself over the square of its eigenvalue.
+    matrix = xp.where(has_full_rank, xp.array([[d, -b], [-b, a]]), hessian)
+    divisor = xp.where(
+        has_full_rank, determinant, xp.where(norm_squared > 0, norm_squared, 1)
+    )
+    return -(matrix * right_side[None]).sum(1) / divisor
+
+
+def polish_minimum(
+    coeffs: Float[Array, "n m"], point: Float[Array, " 2"], tol: Float[Array, ""]
+) -> tuple[Array, Float[Array, " 2"]]:
+    """The least value that Newton's method meets, and the last point that is as low."""
+    xp = namespace(coeffs)
+
+    def newton_step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        steps, trial, accepted, least = carry
+        value, gradient, hessian = value_gradient_hessian(coeffs, trial)
+        accepted = xp.where(
+            value <= least + tol / _POLISH_SLACK_DIVISOR, trial, accepted
+        )
+        step = _projected_newton_step(trial, gradient, hessian, right_side=gradient)
+        trial = xp.clip(trial + step, -1, 1)
+        return steps + 1, trial, accepted, xp.minimum(value, least)
+
+    initial = (0, point, point, np.array(np.inf, coeffs.dtype))
+    _, _, accepted, least = loop(
+        lambda carry: carry[0] < _POLISH_STEPS, newton_step, initial
+    )
+    return least, accepted
+
+
+def _minimum_2d(coeffs: Float[Array, "n m"]) -> _MinimumOnSquare:
+    coeffs = padded(coeffs)
+    bounds = to_numpy(lower_bounds(coeffs))
+    # The bounds are of the series and of its negative, so the least bounds its size.
+    tol = VALUE_TOLERANCE_EPS * float(np.finfo(coeffs.dtype).eps) * -bounds.min()
+    best = no_minimum_yet(namespace(bounds).full(bounds.shape[-1], tol))
+    best = to_numpy(search_bands((coeffs,), bounds[0], minimise_on_band, best))
+    value, point = polish_minimum(coeffs, best.point, tol)
+    return _MinimumOnSquare(value=value, point=point, finished=best.finished)
+
+
+def _minimum_1d(coeffs: Float[Array, "n 1"]) -> _MinimumOnSquare:
+    xp = namespace(coeffs)
+    pieces = monotone_pieces(coeffs[:, 0], noise=coeffs.dtype.type(0))
+    # Only the turning points and ±1 are candidates. Another end of a piece, if it is
+    # within √eps of the minimum, could have the lower value by rounding.
+    starts_at_edge = pieces.ends[0] == -1
+    stops_at_turn_or_edge = pieces.turns | (pieces.ends[1] == 1)
+    is_candidate = xp.stack([starts_at_edge, stops_at_turn_or_edge])
+    best = xp.where(is_candidate, pieces.values, np.inf).argmin()
+    point = xp.stack([pieces.ends.ravel()[best], xp.zeros((), coeffs.dtype)])
+    value, _, _ = value_gradient_hessian(padded(coeffs), point)
+    return _MinimumOnSquare(value=value, point=point, finished=xp.asarray(True))
+
+
+def _minimum_of_one_output(coeffs: Float[Array, "n m"], line: bool) -> _MinimumOnSquare:
+    """Steps 1 to 3. If any coefficient is not finite, the value and point are NaN."""
+    xp = namespace(coeffs)
+    is_finite = xp.isfinite(coeffs)
+    scaled, scale = remove_constant_and_scale(xp.where(is_finite, coeffs, 0))
+    found = _minimum_1d(scaled) if line else _minimum_2d(scaled)
+    value = coeffs[0, 0] + scale * found.value
+    return found._replace(
+        value=xp.where(is_finite.all(), value, np.nan),
+        point=xp.where(is_finite.all(), found.point, np.nan),
     )
 
 
-def polish(
-    coeffs: Float[Array, "n m"], point: Float[Array, " 2"], tol: Float[Array, ""]
-) -> tuple[Array, Float[Array, " 2"]]:
-    """Values fix a minimum's place to √eps only. Newton's method does the rest."""
-    xp = namespace(coeffs)
-
-    def newton(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        steps, trial, z, least = carry
-        value, slope, hessian = jet(coeffs, trial)
-        z = xp.where(value <= least + tol / 4, trial, z)
-        trial = xp.clip(trial + _newton_step(trial, slope, hessian, slope), -1, 1)
-        return steps + 1, trial, z, xp.minimum(value, least)
-
-    start = 0, point, point, np.array(np.inf, coeffs.dtype)
-    _, _, z, least = loop(lambda carry: carry[0] < _NEWTON_STEPS, newton, start)
-    return least, z
-
-
-def normalised(coeffs: Float[Array, "n m"]) -> tuple[Float[Array, "n m"], Array]:
-    """Without the constant term, which moves no minimum, and scaled to about 1."""
-    xp = namespace(coeffs)
-    coeffs = xp.where(xp.arange(coeffs.size).reshape(coeffs.shape) > 0, coeffs, 0)
-    size = abs(coeffs).max()
-    size = xp.where(size > 0, size, 1)
-    return coeffs / size, size
-
-
-def _on_square(coeffs: Float[Array, "n m"]) -> tuple[Array, Float[Array, " 2"], Array]:
-    coeffs = padded(coeffs)
-    bounds = to_numpy(lower_bounds(coeffs))
-    tol = TOLERANCE * float(np.finfo(coeffs.dtype).eps) * -bounds.min()
-    start = start_of_search(namespace(bounds).full(bounds.shape[-1], tol))
-    best = to_numpy(sweep((coeffs,), bounds[0], descend, start))
-    return *polish(coeffs, best.point, tol), best.finished
-
-
-def _on_line(coeffs: Float[Array, "n 1"]) -> tuple[Array, Float[Array, " 2"], Any]:
-    xp, found = namespace(coeffs), stretches(coeffs[:, 0], coeffs.dtype.type(0))
-    # Only a turning point or an end will do: values alone fix a place to √eps.
-    candidate = xp.stack([found.ends[0] == -1, found.turns | (found.ends[1] == 1)])
-    best = xp.where(candidate, found.values, np.inf).argmin()
-    z = xp.stack([found.ends.ravel()[best], xp.zeros((), coeffs.dtype)])
-    return jet(padded(coeffs), z)[0], z, xp.asarray(True)
-
-
-def _search(
-    coeffs: Float[Array, "n m"], line: bool
-) -> tuple[Array, Float[Array, " 2"], Array]:
-    """The least value, its place, and whether the search finished."""
-    xp, finite = namespace(coeffs), namespace(coeffs).isfinite(coeffs)
-    unit, size = normalised(xp.where(finite, coeffs, 0))
-    value, z, finished = (_on_line if line else _on_square)(unit)
-    known = lambda a: xp.where(finite.all(), a, np.nan)
-    return known(coeffs[0, 0] + size * value), known(z), finished
-
-
 @with_implicit_derivative
-def _place(change: Array, coeffs: Array, z: Float[Array, " 2"]) -> Float[Array, " 2"]:
-    """The place moves so that the gradient stays zero."""
-    _, size = normalised(stop_gradient(coeffs))
-    _, slope, hessian = jet(coeffs.at[0, 0].set(0) / size, z)
-    return _newton_step(z, slope, hessian, at(gradient(change), *z) / size)
+def _differentiable_point(
+    change: Array, coeffs: Array, z: Float[Array, " 2"]
+) -> Float[Array, " 2"]:
+    """The free part of the gradient stays zero, so H dz = -(gradient of `change`)."""
+    _, scale = remove_constant_and_scale(stop_gradient(coeffs))
+    _, gradient, hessian = value_gradient_hessian(coeffs.at[0, 0].set(0) / scale, z)
+    right_side = evaluate_on_square(gradient_on_square(change), *z) / scale
+    return _projected_newton_step(z, gradient, hessian, right_side)
 
 
 @jax.custom_jvp
-def _height(coeffs: Array, z: Array, value: Float[Array, ""]) -> Float[Array, ""]:
+def _differentiable_value(
+    coeffs: Array, z: Array, value: Float[Array, ""]
+) -> Float[Array, ""]:
     return value
 
 
-@_height.defjvp
-def _height_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    # The value moves as the series does at a fixed place: the envelope theorem.
+@_differentiable_value.defjvp
+def _envelope_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """The envelope theorem: the minimum changes as the series does at a fixed point."""
     coeffs, z, value = primals
-    there = at(coeffs, *z)
-    return value + (there - stop_gradient(there)), at(tangents[0], *z)
+    # Higher derivatives differentiate this rule, so its value needs derivatives too.
+    value = value + derivative_only(evaluate_on_square(coeffs, *z))
+    return value, evaluate_on_square(tangents[0], *z)
 
 
-def following(
+def with_minimum_derivatives(
     coeffs: Float[Array, "n m"], value: Float[Array, ""], z: Float[Array, " 2"]
 ) -> tuple[Array, Array]:
-    """A minimum that has been found, with its derivatives in the coefficients."""
-    z = _place(coeffs, z)
-    return _height(coeffs, z, value), z
+    """The value and point of a minimum, with their derivatives in the coefficients."""
+    z = _differentiable_point(coeffs, z)
+    return _differentiable_value(coeffs, z, value), z
 
 
-def _differentiable(coeffs: Float[Array, "n m"], line: bool) -> tuple[Array, ...]:
-    value, z, finished = _search(stop_gradient(coeffs), line)
-    return *following(coeffs, value, z), finished
-
-
-def _on_domain(found: Any, ends: Any, shape: tuple[int, ...]) -> tuple[Array, ...]:
-    value, z, finished = found
-    x, y = from_unit(z.T, ends[:, None])
-    return *(part.reshape(shape) for part in (value, x, y)), finished.all()
+def _to_domain(
+    found: _MinimumOnSquare, ends: Any, shape: tuple[int, ...]
+) -> tuple[Array, ...]:
+    """The result of `minimum`, from the minima of a flat list of outputs."""
+    x, y = from_unit(found.point.T, ends[:, None])
+    value, x, y = (part.reshape(shape) for part in (found.value, x, y))
+    return value, x, y, found.finished.all()
 
 
 @kernel("line")
-def _in_trace(coeffs: Array, ends: Array, line: bool) -> tuple[Array, ...]:
-    each = lambda output: _differentiable(output, line)
-    found = jax.lax.map(each, coeffs.reshape(-1, *coeffs.shape[-2:]))
-    return _on_domain(found, ends, coeffs.shape[:-2])
+def _minimum_in_trace(coeffs: Array, ends: Array, line: bool) -> tuple[Array, ...]:
+    def search(output: Float[Array, "n m"]) -> _MinimumOnSquare:
+        found = _minimum_of_one_output(stop_gradient(output), line)
+        value, point = with_minimum_derivatives(output, found.value, found.point)
+        return found._replace(value=value, point=point)
+
+    found = jax.lax.map(search, coeffs.reshape(-1, *coeffs.shape[-2:]))
+    return _to_domain(found, ends, coeffs.shape[:-2])
 
 
 def minimum(
     coeffs: Float[Array, "*out n m"], ends: Float[Array, "2 2"], line: bool
 ) -> tuple[Array, ...]:
-    """Each output's least value, its x and y, and whether every search finished.
+    """Each output's least value, its x and its y; and whether every search finished.
 
-    If `line`, the series is one in x alone.
+    If `line` is true, the series depends on x alone.
     """
     shape = coeffs.shape[:-2]
-    if in_trace(coeffs, ends) or not 0 < np.prod(shape) <= _FEW:
-        return _in_trace(coeffs, ends, line)
+    if in_trace(coeffs, ends) or not 0 < np.prod(shape) <= _MAX_OUTPUTS_ONE_BY_ONE:
+        return _minimum_in_trace(coeffs, ends, line)
     outputs = np.asarray(coeffs).reshape(-1, *coeffs.shape[-2:])
-    found = zip(*(_search(output, line) for output in outputs), strict=True)
-    return _on_domain(map(np.stack, found), ends, shape)
+    minima = [_minimum_of_one_output(output, line) for output in outputs]
+    stacked_fields: Any = map(np.stack, zip(*minima, strict=True))
+    return _to_domain(_MinimumOnSquare._make(stacked_fields), ends, shape)
+
+
+# Aliases for importers in other folders.
+Best = BestMinimum
+TOLERANCE = VALUE_TOLERANCE_EPS
+descend = minimise_on_band
+start_of_search = no_minimum_yet
+normalised = remove_constant_and_scale
+polish = polish_minimum
+following = with_minimum_derivatives
