@@ -1,4 +1,7 @@
-"""Series whose degree is found adaptively."""
+"""`approximate`: the series of a function, at a degree that is found adaptively.
+
+This file reads the arguments and makes the `Cheb2`. The method is in `_adaptive`.
+"""
 
 from collections.abc import Callable
 from typing import Any, Literal, TypedDict, Unpack, overload
@@ -18,7 +21,9 @@ from ._series.domain import (
 )
 
 
-class _Keywords(TypedDict, total=False):
+class _ApproximateKeywords(TypedDict, total=False):
+    """The options, for the overloads that tell type checkers what is returned."""
+
     rtol: float | None
     atol: float
     min_degree: Degree | None
@@ -35,7 +40,7 @@ def approximate(
     domain: Rectangle | Domain = ...,
     *,
     full_output: Literal[False] = ...,
-    **options: Unpack[_Keywords],
+    **options: Unpack[_ApproximateKeywords],
 ) -> Cheb2: ...
 @overload
 def approximate(
@@ -43,7 +48,7 @@ def approximate(
     domain: Rectangle | Domain = ...,
     *,
     full_output: Literal[True],
-    **options: Unpack[_Keywords],
+    **options: Unpack[_ApproximateKeywords],
 ) -> tuple[Cheb2, Report]: ...
 def approximate(
     f: Callable[..., Any],
@@ -59,36 +64,41 @@ def approximate(
     progress: bool = False,
     full_output: bool = False,
 ) -> Cheb2 | tuple[Cheb2, Report]:
-    """The series of f, with the degree that its accuracy needs.
+    """Approximate f by a Chebyshev series, of the degree that its accuracy needs.
 
     Each axis is refined until its coefficients fall to max(rtol · max|f|, atol), or to
-    the rounding error of f itself, and the result is checked between the samples. Each
-    output of f gets its own relative accuracy.
+    the rounding error of f itself. The result is then compared with f at points between
+    the samples. Each output of f gets its own relative accuracy.
 
     Args:
         f: A function of two scalars that returns a scalar or an array. Outside a trace
             it may be NumPy, SciPy or plain Python code, or a
             [`blackbox`][jaxcheb2.blackbox].
-        domain: ((x0, x1), (y0, y1)).
-        rtol: The tolerance relative to max|f|. By default 16 eps.
+        domain: The rectangle ((x0, x1), (y0, y1)).
+        rtol: The tolerance relative to max|f|. The default is 16 eps.
         atol: The absolute tolerance, for a function that may be zero, or is noisy.
             For noise of standard deviation σ, pass 3σ or more.
-        min_degree: The degree of the first grid, rounded up to a power of two. By
-            default it is 32, or 6 for a black box. Raise it if f has a feature so
+        min_degree: The degree of the first grid, which is rounded up to a power of two.
+            The default is 32, or 6 for a black box. Raise it if f has a feature so
             narrow that this grid misses it.
-        max_degree: The largest degree allowed, by default 4,096 an axis.
-        max_samples: The most points at which f may be called, outside a trace. Those
-            that a black box remembers count too.
+        max_degree: The largest degree allowed. The default is 4,096 along each axis.
+        max_samples: The most points at which f may be called, outside a trace. Points
+            that a black box finds in its cache count too.
         pad_to: A fixed degree for the result, in place of `max_degree`. It makes the
             call work inside `jit`, `vmap`, `scan` and `grad`. Derivatives are
             interpolated at this degree, so it must be enough for them too.
-        outside: See [`Cheb2`][jaxcheb2.Cheb2].
-        progress: Show a progress bar while sampling, outside a trace.
-        full_output: Return (series, report), even if the series did not converge.
+        outside: What the series returns outside its domain. See
+            [`Cheb2`][jaxcheb2.Cheb2].
+        progress: Whether to show a progress bar while sampling, outside a trace.
+        full_output: Whether to return the report too. The series is then returned even
+            if it did not converge.
+
+    Returns:
+        The series, or with `full_output` the pair (series, report).
 
     Raises:
         ConvergenceError: If a limit is not enough, or f is noisier than the tolerance.
-            Outside a trace it has the best `series` and its `report`.
+            Outside a trace the error has the best `series` and its `report`.
         ValueError: If f is not finite at a sample.
 
     Examples:
@@ -97,9 +107,23 @@ def approximate(
         (12, 12) 3.784332281469
     """
     options = read_options(
-        rtol, atol, min_degree, max_degree, pad_to, progress, max_samples, is_costly(f)
+        rtol=rtol,
+        atol=atol,
+        min_degree=min_degree,
+        max_degree=max_degree,
+        pad_to=pad_to,
+        progress=progress,
+        max_samples=max_samples,
+        costly=is_costly(f),
     )
-    outside, checked = as_outside(outside), as_domain(domain)
-    build = lambda c: Cheb2(c, as_domain(checked, c.dtype), outside=outside)
-    p, report = adapt(f, ends_of(checked), options, not full_output, build)
+    outside = as_outside(outside)
+    domain = as_domain(domain)
+
+    def build(coeffs: Any) -> Cheb2:
+        # The domain is checked again, now that the precision of f's values is known.
+        return Cheb2(coeffs, as_domain(domain, coeffs.dtype), outside=outside)
+
+    p, report = adapt(
+        f, ends_of(domain), options, build=build, must_converge=not full_output
+    )
     return (p, report) if full_output else p

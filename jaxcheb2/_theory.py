@@ -1,4 +1,16 @@
-"""The theory of Scheiber's paper, as tools that judge a series."""
+"""Tools from approximation theory, for assessing a series.
+
+"The paper" is E. Scheiber, *On the Chebyshev approximation of a function with two
+variables*. Nothing else in the package depends on these results.
+
+| Function | What it gives |
+|---|---|
+| `parseval_gap` | the squared weighted error of a series, by Parseval's identity |
+| `error_bound` | an a priori bound on the truncation error, from second derivatives |
+| `coefficient_bounds` | a priori bounds on the coefficients, from the same |
+| `alias` | the interpolant on a coarser grid, by the aliasing formula |
+| `compare_derivatives` | the errors of spectral derivatives, against autodiff of f |
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -22,26 +34,41 @@ from ._series.base import domain_of, matrix, rebuilt, rectangle, require_series
 from ._series.cheb2 import Cheb2
 from ._series.domain import ends_of
 
+# The least degree of the quadrature in `parseval_gap`. The part of f that a series of
+# low degree lacks can reach far beyond twice that degree, and must be resolved too.
+# Test: test_example_1.
+_MIN_QUADRATURE_DEGREE = 512
 
-def _weighted_square_norm(coeffs: Array, last: float) -> Float[Array, "*out"]:
-    """Σ w_k w_j |a[k, j]|², with the last row and column weighted by `last`."""
+# `compare_derivatives` uses a grid of twice the series' degree plus this, so that even
+# a series of very low degree is compared at a fair number of points.
+# Empirical; no test pins its value.
+_EXTRA_COMPARISON_DEGREE = 16
+
+
+def _weighted_square_norm(coeffs: Array, *, last_weight: float) -> Float[Array, "*out"]:
+    """Σ w_k w_j |a[k, j]|², where w_k is the mean square of T_k.
+
+    That is 1 for k = 0, `last_weight` for the highest other degree, and otherwise ½.
+    """
     total = abs(coeffs) ** 2
     for n in reversed(degree_of(coeffs)):
         weights = np.full(n + 1, 0.5)
-        weights[-1], weights[0] = last, 1
+        weights[-1] = last_weight
+        weights[0] = 1
         total = transform.scale_along(total, weights, -1).sum(-1)
     return total
 
 
 @kernel()
-def _gap(values: Array, coeffs: Array) -> Float[Array, "*out"]:
+def _parseval_gap(values: Array, coeffs: Array) -> Float[Array, "*out"]:
+    """The squared norm of f, from its values on a grid, less that of the series."""
     # On the grid itself T_n has mean square 1, which makes this the trapezoidal rule.
-    energy = _weighted_square_norm(transform.to_coeffs(values), 1)
-    return energy - _weighted_square_norm(coeffs, 0.5)
+    norm_of_f = _weighted_square_norm(transform.to_coeffs(values), last_weight=1)
+    return norm_of_f - _weighted_square_norm(coeffs, last_weight=0.5)
 
 
 def require_outputs(values: Any, shape: tuple[int, ...]) -> None:
-    """Refuse f's values on a grid, unless they have a series' output shape."""
+    """Raise unless f's values on a grid have the output shape of a series."""
     if values.shape[:-2] != shape:
         raise ValueError(
             f"f returns shape {values.shape[:-2]} but the series has shape {shape}. "
@@ -50,30 +77,40 @@ def require_outputs(values: Any, shape: tuple[int, ...]) -> None:
 
 
 def values_like(f: Callable[..., Any], p: Cheb2, degree: tuple[int, int]) -> Array:
-    """f on a Chebyshev grid of p's domain, if it has p's outputs."""
+    """Sample f on a Chebyshev grid of p's domain. It must have p's output shape."""
     values = tabulate(f, degree, ends_of(domain_of(p)))
     require_outputs(values, p.shape)
     return values
 
 
 def parseval_gap(f: Callable[..., Any], p: Cheb2) -> Float[Array, "*out"]:
-    """The paper's indicator of quality: the part of f's weighted norm that p lacks.
+    """The part of f's squared weighted norm that p lacks.
 
-    It is π⁻² ∬ |f|² / √((1-u²)(1-v²)) - Σ w_k w_j |a[k, j]|², with w_0 = 1 and
-    w_k = ½ otherwise. For a truncated series that is the squared weighted error, so
-    cancellation makes it blind to errors below √eps. The integral is by the
-    trapezoidal rule, at twice p's degree and at least 512 an axis.
+    This is the paper's indicator of quality. It is
+    π⁻² ∬ |f|² / √((1-u²)(1-v²)) - Σ w_k w_j |a[k, j]|², with w_0 = 1 and w_k = ½
+    otherwise. The integral is by the trapezoidal rule, at twice p's degree and at least
+    512 along each axis.
+
+    Args:
+        f: A function of two scalars.
+        p: Its series.
+
+    Returns:
+        The gap, for each output. For a truncated series it is the squared weighted
+        error, so cancellation makes it blind to errors below √eps.
 
     Examples:
         >>> f = lambda x, y: jnp.cos(x * y)
         >>> print(f"{jc.parseval_gap(f, jc.approximate(f).resize(4)):.3e}")
         3.972e-10
     """
-    n, m = (max(2 * degree, 512) for degree in require_series(p, Cheb2).degree)
-    return _gap(values_like(f, p, (n, m)), matrix(p))
+    degrees = require_series(p, Cheb2).degree
+    n, m = (max(2 * degree, _MIN_QUADRATURE_DEGREE) for degree in degrees)
+    return _parseval_gap(values_like(f, p, (n, m)), matrix(p))
 
 
-def _bound(value: ArrayLike, name: str) -> Float[Array, "..."]:
+def _as_derivative_bound(value: ArrayLike, name: str) -> Float[Array, "..."]:
+    """Read an argument that bounds the size of a derivative."""
     bound = as_real(value, name)
     message = (
         f"{name} bounds the size of a derivative, so it must not be negative or NaN."
@@ -87,7 +124,7 @@ def error_bound(
 ) -> Float[Array, "..."]:
     """The paper's bound on the largest error of f's series, truncated at `degree`.
 
-    The interpolant on Chebyshev points is within twice this.
+    The error of the interpolant on Chebyshev points is at most twice this.
 
     Args:
         degree: n, or (n, m), each at least 2.
@@ -95,6 +132,12 @@ def error_bound(
             bound by the half widths of its two variables.
         myy: A bound on |f_yy|.
         mxy: A bound on |f_xy|.
+
+    Returns:
+        The bound, in the shape to which the three arguments broadcast.
+
+    Raises:
+        ValueError: If a degree is below 2, or a bound is negative or NaN.
 
     Examples:
         >>> print(f"{jc.error_bound(100, 1, 1, 2):.3f}")
@@ -106,10 +149,15 @@ def error_bound(
             f"The bound holds from degree 2 up, not for {(n, m)}. Raise it."
         )
     xx, yy, xy = jnp.broadcast_arrays(
-        _bound(mxx, "mxx"), _bound(myy, "myy"), _bound(mxy, "mxy")
+        _as_derivative_bound(mxx, "mxx"),
+        _as_derivative_bound(myy, "myy"),
+        _as_derivative_bound(mxy, "mxy"),
     )
-    pure = jnp.hypot(xx / (n - 1), yy / (m - 1))
-    return jnp.hypot(120**0.5 * pure, np.pi * (1 / n + 1 / m) ** 0.5 * xy)
+    # The square of the bound is 120 (xx²/(n-1)² + yy²/(m-1)²) + π² xy² (1/n + 1/m).
+    # `hypot` takes its root without forming squares, which could overflow.
+    unmixed = 120**0.5 * jnp.hypot(xx / (n - 1), yy / (m - 1))
+    mixed = np.pi * (1 / n + 1 / m) ** 0.5 * xy
+    return jnp.hypot(unmixed, mixed)
 
 
 @standard_promotion
@@ -119,8 +167,16 @@ def coefficient_bounds(
     """A bound on each |a[k, j]| of f's series, from bounds on |f_xx| and |f_yy|.
 
     For k > 1 the paper has |a[k, 0]| ≤ 2 mxx/(k-1)² and |a[k, 1]| ≤ 8 mxx/(π(k-1)²),
-    and likewise in y. The second holds for every j ≥ 1, as |cos jt| has the same mean.
-    Second derivatives say nothing where k and j are both below 2: there it is inf.
+    and the same in y. The second holds for every j ≥ 1, as |cos jt| has the same mean.
+
+    Args:
+        degree: n, or (n, m).
+        mxx: A bound on |f_xx|, as for `error_bound`.
+        myy: A bound on |f_yy|.
+
+    Returns:
+        An array of shape (n + 1, m + 1). It is inf where k and j are both below 2,
+        since second derivatives say nothing about those terms.
 
     Examples:
         >>> print(jc.coefficient_bounds((3, 0), 1, 1).ravel())
@@ -128,17 +184,31 @@ def coefficient_bounds(
     """
     n, m = as_degree(degree)
     require_size_limit((n, m))
-    k, j = jnp.arange(n + 1.0)[:, None], jnp.arange(m + 1.0)[None]
+    k = jnp.arange(n + 1.0)[:, None]
+    j = jnp.arange(m + 1.0)[None]
 
-    def along(k: Array, other: Array, bound: Array) -> Array:
-        size = jnp.where(other == 0, 2, 8 / np.pi) / jnp.maximum(k - 1, 1) ** 2
-        return jnp.where(k > 1, bound.reshape(()) * size, np.inf)
+    def from_one_variable(index: Array, other_index: Array, bound: Array) -> Array:
+        constant = jnp.where(other_index == 0, 2, 8 / np.pi)
+        factor = constant / jnp.maximum(index - 1, 1) ** 2
+        return jnp.where(index > 1, bound.reshape(()) * factor, np.inf)
 
-    return jnp.minimum(along(k, j, _bound(mxx, "mxx")), along(j, k, _bound(myy, "myy")))
+    from_x = from_one_variable(k, j, _as_derivative_bound(mxx, "mxx"))
+    from_y = from_one_variable(j, k, _as_derivative_bound(myy, "myy"))
+    return jnp.minimum(from_x, from_y)
 
 
 def alias(p: Cheb2, degree: Degree) -> Cheb2:
-    """p's interpolant on the Chebyshev points of `degree`, by folding its coefficients.
+    """The interpolant of p on the Chebyshev points of another degree.
+
+    On the points of degree n, T_k equals T_i whenever k ≡ ±i (mod 2n). So the result is
+    found by folding p's coefficients onto the lower degrees, without sampling.
+
+    Args:
+        p: A series.
+        degree: n, or (n, m).
+
+    Returns:
+        A series of that degree, on p's domain.
 
     Examples:
         >>> t6 = jc.Cheb2([[0, 0, 0, 0, 0, 0, 1]])
@@ -147,18 +217,19 @@ def alias(p: Cheb2, degree: Degree) -> Cheb2:
     """
     n, m = as_degree(degree)
     require_size_limit((n, m), require_series(p, Cheb2).shape)
-    return rebuilt(p, transform.alias(transform.alias(matrix(p), n, -2), m, -1))
+    folded_in_x = transform.alias(matrix(p), n, -2)
+    return rebuilt(p, transform.alias(folded_in_x, m, -1))
 
 
 @kernel()
-def _distance(a: Array, b: Array) -> Float[Array, "*out"]:
+def _max_difference(a: Array, b: Array) -> Float[Array, "*out"]:
     return abs(a - b).max((-2, -1))
 
 
 def compare_derivatives(
     f: Callable[..., Any], p: Cheb2, *, order: int = 1
 ) -> dict[tuple[int, int], Float[Array, "*out"]]:
-    """How far p's spectral derivatives are from autodiff of f itself.
+    """Compare p's spectral derivatives with those that autodiff finds for f itself.
 
     Args:
         f: A JAX function of two scalars.
@@ -170,13 +241,17 @@ def compare_derivatives(
         derivative of order i in x and j in y. It is taken on a Chebyshev grid twice as
         fine as p's, which includes the edges, where differences are largest.
 
+    Raises:
+        TypeError: If f is not JAX code.
+
     Examples:
         >>> f = lambda x, y: jnp.sin(x * y)
         >>> errors = jc.compare_derivatives(f, jc.approximate(f), order=2)
         >>> print(errors[1, 1] < 1e-11)
         True
     """
-    n, m = (2 * degree + 16 for degree in require_series(p, Cheb2).degree)
+    degrees = require_series(p, Cheb2).degree
+    n, m = (2 * degree + _EXTRA_COMPARISON_DEGREE for degree in degrees)
     x, y = nodes((n, m), rectangle(p))
 
     try:
@@ -186,12 +261,14 @@ def compare_derivatives(
             "Autodiff needs f to be JAX code. Write it with jax.numpy."
         ) from error
     require_faithful(f, program, ends_of(domain_of(p)))
+
     errors = {}
-    for total in range(as_count(order, "order") + 1):
-        for j in range(total + 1):
-            g = program
-            for variable in [0] * (total - j) + [1] * j:
-                g = jax.jacfwd(g, variable)
-            exact = values_like(Program(g), p, (n, m))
-            errors[total - j, j] = _distance(exact, p.diff(total - j, j).grid(x, y))
+    for total_order in range(as_count(order, "order") + 1):
+        for j in range(total_order + 1):
+            i = total_order - j
+            derivative = program
+            for variable in [0] * i + [1] * j:
+                derivative = jax.jacfwd(derivative, variable)
+            exact = values_like(Program(derivative), p, (n, m))
+            errors[i, j] = _max_difference(exact, p.diff(i, j).grid(x, y))
     return errors

@@ -1,3 +1,5 @@
+"""Interpolation at a fixed degree: `nodes`, `from_values` and `interpolate`."""
+
 import math
 
 import jax.numpy as jnp

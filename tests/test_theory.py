@@ -1,4 +1,4 @@
-"""The paper's figures and theorems."""
+"""The figures and theorems of Scheiber's paper, and the tools built on them."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,10 +10,11 @@ import jaxcheb2 as jc
 from jaxcheb2.__main__ import main
 from tests.helpers import SKEW, close, random_series, reference
 
-T = np.linspace(0, 1, 50)
+# The paper measures errors on this grid.
+PAPER_GRID = np.linspace(0, 1, 50)
 
 
-def largest_error(f, p, t=T):
+def largest_error(f, p, t=PAPER_GRID):
     return np.abs(p.grid(t, t) - f(t[:, None], t[None])).max()
 
 

@@ -1,7 +1,8 @@
+"""`approximate` outside a trace: the eager loop, its tests and its options."""
+
 import math
 import re
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxcheb2 as jc
-from tests.helpers import SKEW, SQUARE, UNIT, close, scatter
+from tests.helpers import SQUARE, UNIT, close, scatter
 
 # Each function takes its array library, and has the error allowed in units of eps.
 GALLERY = {
@@ -28,7 +29,7 @@ GALLERY = {
 }
 
 
-def error(p, f, domain=SQUARE):
+def error_and_scale(p, f, domain=SQUARE):
     """The largest error against f in extended precision, and f's scale."""
     x, y = scatter(domain, 2000)
     exact = f(x.astype(np.longdouble), y.astype(np.longdouble), np)
@@ -159,9 +160,9 @@ def test_a_kink_is_not_taken_for_noise_at_the_default_limit(single):
         lambda x, y, xp: abs(x) ** 5 + xp.cos(20 * y),
     ],
 )
-def test_the_report_is_honest(f, options):
+def test_the_reported_error_is_within_a_factor_of_ten(f, options):
     p, report = jc.approximate(lambda x, y: f(x, y, jnp), full_output=True, **options)
-    worst, scale = error(p, f)
+    worst, scale = error_and_scale(p, f)
     assert worst / 10 <= report.error <= 10 * worst
     assert report.converged == ("max_degree" not in options)
     if report.converged:
@@ -273,98 +274,6 @@ def test_progress(capsys):
 def test_bad_options(options, message):
     with pytest.raises(ValueError, match=message):
         jc.approximate(jnp.add, **options)
-
-
-@pytest.mark.slow
-class TestInsideATrace:
-    def test_the_result_is_the_same(self, dtype):
-        def build(a, b):
-            f = lambda x, y: jnp.array(
-                [jnp.sin(a * x) * y, jnp.cos(b * jnp.arccos((y - 1) / 2))]
-            )
-            return jc.approximate(f, SKEW, pad_to=(100, 70), full_output=True)
-
-        traced = jax.jit(build)
-        for args in (1.0, 1.0), (60.0, 1.0), (60.0, 64.0):
-            (p, report), (q, expected) = traced(*args), build(*args)
-            assert p.degree == q.degree == (100, 70)
-            assert report.converged
-            # The grids are the same. Only outside a trace are 24 points taken for each
-            # look at whether a plateau is noise.
-            assert expected.samples - report.samples in (0, 24, 48)
-            close(p.coeffs, q.coeffs, 100)
-
-    def test_sampling_stops_once_converged(self):
-        calls = []
-
-        def f(x, y):
-            jax.debug.callback(lambda x: calls.append(x), x)
-            return jnp.exp(x + y)
-
-        jax.jit(lambda: jc.approximate(f, pad_to=256))()
-        jax.effects_barrier()
-        assert len(calls) == 33 + 11
-
-    def test_scan_and_two_derivatives(self):
-        area = lambda a: jc.approximate(
-            lambda x, y: jnp.cos(a * x * y), pad_to=64
-        ).integral()
-        a = np.array([1.0, 20.0])
-        exact = 4 * scipy.special.sici(a)[0] / a
-        first = (4 * np.sin(a) / a - exact) / a
-        second = (4 * np.cos(a) / a - 4 * np.sin(a) / a**2 - 2 * first) / a
-        close(first[0], -0.418448342237146, 8)
-        _, (values, slopes) = jax.lax.scan(
-            lambda _, a: (None, jax.value_and_grad(jax.jit(area))(a)), None, a
-        )
-        close(values, exact, 16)
-        close(slopes, first, 30)
-        close(jax.jit(jax.grad(jax.grad(area)))(1.0), second[0], 60)
-
-    def test_a_tangent_of_higher_degree_than_f(self):
-        area = lambda a: jc.approximate(
-            lambda x, y: jnp.exp(a * jnp.cos(20 * x)), pad_to=64
-        ).integral()
-        close(jax.grad(area)(0.0), 0.182589050145526, 8, 4)
-
-    def test_derivative_in_an_end_of_the_domain(self):
-        area = lambda b: jc.approximate(
-            jnp.multiply, ((0, b), (0, 1)), pad_to=4
-        ).integral()
-        slope = jax.jit(lambda b: jax.jvp(jax.grad(area), (b,), (1.0,)))
-        close(jnp.array(slope(2.0)), [1, 0.5], 8)
-
-    def test_f_need_not_be_differentiable_in_the_point(self):
-        f = lambda a: lambda x, y: a * jnp.cos(jnp.sqrt(x**2 + y**2))
-        value, slope = jax.value_and_grad(
-            lambda a: jc.approximate(f(a), pad_to=16).integral()
-        )(1.0)
-        close(slope, value, 16)
-
-    def test_gradient_reaches_a_network(self):
-        net = eqx.nn.MLP(2, "scalar", 4, 1, jnp.tanh, key=jax.random.key(0))
-        ours = lambda net: jc.approximate(
-            lambda x, y: net(jnp.array([x, y])), pad_to=48
-        )(0.3, 0.6)
-        expected = eqx.filter_grad(lambda net: net(jnp.array([0.3, 0.6])))(net)
-        jax.tree.map(lambda a, b: close(a, b, 40), eqx.filter_grad(ours)(net), expected)
-
-    @pytest.mark.parametrize("transform", [jax.jit, jax.grad])
-    def test_without_pad_to(self, transform):
-        with pytest.raises(ValueError, match="pad_to"):
-            transform(lambda a: jc.approximate(lambda x, y: a * x).integral())(1.0)
-
-    def test_failures(self):
-        build = lambda a: jc.approximate(lambda x, y: jnp.log(a + x), pad_to=8)
-        with pytest.raises(jc.ConvergenceError, match="pad_to"):
-            build(2.0)
-        traced = eqx.filter_jit(build)
-        with pytest.raises(RuntimeError, match="did not converge"):
-            traced(jnp.array(2.0))
-        with pytest.raises(RuntimeError, match="not finite"):
-            traced(jnp.array(0.0))
-        with pytest.raises(TypeError, match="must be JAX code"):
-            jax.jit(lambda: jc.approximate(lambda x, y: np.sin(x), pad_to=8))()
 
 
 def test_reports_print_their_numbers():

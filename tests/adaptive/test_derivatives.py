@@ -10,10 +10,12 @@ import jaxcheb2 as jc
 from tests.helpers import close
 
 ripple = lambda a: lambda x, y: jnp.exp(x * y + a * jnp.cos(30 * x))
+# The derivative of the ripple in a, at a = 0 and the point (0.3, 0.2).
 SLOPE = -0.9674714107325945
 
 
 def value(family, degree=16, **options):
+    """The function that takes a to the series of family(a), at one point."""
     return lambda a: jc.approximate(family(a), pad_to=degree, **options)(0.3, 0.2)
 
 
@@ -42,7 +44,7 @@ def test_a_second_derivative():
 
 
 @pytest.mark.parametrize("a", [(1e-9, 1.0), (1e9, 1e-20)])
-def test_an_input_in_other_units_hides_nothing(single, a):
+def test_inputs_of_very_different_sizes_are_all_checked(single, a):
     family = lambda b: lambda x, y: b[0] / a[0] * x + (b[1] - a[1]) * jnp.cos(30 * x)
     with pytest.raises(jc.ConvergenceError, match="derivative"):
         jax.grad(value(family))(a)
