@@ -39,7 +39,7 @@ def error_and_scale(p, f, domain=SQUARE):
 @pytest.mark.parametrize("name", GALLERY)
 def test_gallery(dtype, name):
     f, allowed = GALLERY[name]
-    worst, scale = error(jc.approximate(lambda x, y: f(x, y, jnp)), f)
+    worst, scale = error_and_scale(jc.approximate(lambda x, y: f(x, y, jnp)), f)
     assert worst <= allowed * np.finfo(dtype).eps * scale
 
 
@@ -47,7 +47,7 @@ def test_gallery(dtype, name):
 def test_plane_waves_on_any_rectangle(a, b, phase, start, width):
     domain = ((start, start + width), (width, 0))
     f = lambda x, y, xp=np: 2 + xp.sin(a * x + b * y + phase)
-    worst, _ = error(jc.approximate(f, domain), f, domain)
+    worst, _ = error_and_scale(jc.approximate(f, domain), f, domain)
     assert worst <= np.finfo(float).eps * (
         60 + 4 * abs(a * start) + 8 * width * (abs(a) + abs(b))
     )

@@ -1,6 +1,5 @@
 """The incremental loop, for black boxes and small budgets of samples."""
 
-
 import jax
 import jax.numpy as jnp
 import numpy as np
