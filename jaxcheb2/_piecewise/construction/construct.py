@@ -1,4 +1,8 @@
-"""The front door: options in, and a series with its report out."""
+"""`jc.piecewise`: read the options, run `refine`, and return the series or an error.
+
+The first boxes are the cells of the grid that the user's breaks make, or else the whole
+domain. The method is described in this folder's `__init__`.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, TypedDict, Unpack, overload
@@ -16,15 +20,23 @@ from ..._sampling import BudgetError, Sampler, trace
 from ..._series.domain import SQUARE, Outside, Rectangle, as_domain, as_outside, ends_of
 from ..layout import Boxes
 from ..series import Piecewise
-from . import failure
-from .assemble import as_marks, assemble
-from .diagnosis import pole
-from .gaps import sampling
-from .grids import rounded
+from .assemble import Breakpoints, assemble, distinct_breakpoints
+from .diagnosis.messages import RefinementStop, failure_message
+from .diagnosis.poles import find_pole
 from .mesh import Mesh
-from .refine import End, Options, refine
+from .refine import RefinementOptions, refine
+from .sampling.floats import rounded
+from .sampling.function import sampling_errors
 
-_MOST_PATCHES = 2**21
+# The breaks may make at most this many boxes. It only guards memory.
+_MAX_FIRST_BOXES = 2**21
+# If `max_samples` does not cover the first patches, the error advises this many for
+# each box, which covers a patch of the highest degree and a share for the scans.
+# Test: test_a_refusal_names_the_cause_and_its_advice_works.
+_ADVISED_SAMPLES_PER_BOX = 600
+# It advises this many more, for the calls that check how f may be sampled.
+# Empirical.
+_ADVISED_EXTRA_SAMPLES = 200
 
 
 class PiecewiseReport(eqx.Module):
@@ -36,7 +48,7 @@ class PiecewiseReport(eqx.Module):
         degree: The degree (n, m) of the patches.
         samples: The number of points at which f was sampled.
         patches: The number of patches.
-        failed: The boxes of those that did not converge, worst first.
+        failed: The boxes of the patches that did not converge, worst first.
     """
 
     converged: bool
@@ -51,7 +63,9 @@ class PiecewiseReport(eqx.Module):
         return f"{shown}, failed=<{len(self.failed)} boxes>)"
 
 
-class _Keywords(TypedDict, total=False):
+class _PiecewiseKeywords(TypedDict, total=False):
+    """The options of `piecewise`, for its overloads."""
+
     rtol: float | None
     atol: float
     relative: bool
@@ -62,73 +76,13 @@ class _Keywords(TypedDict, total=False):
     progress: bool
 
 
-def _as_limit(value: int | None, name: str) -> int | None:
-    if value is not None and not as_count(value, name):
-        raise ValueError(f"{name} must be at least 1, not 0.")
-    return value and int(value)
-
-
-def _marks(breaks: Any, ends: np.ndarray) -> list[Float[np.ndarray, " _"]]:
-    """The ends and breaks of each axis, ascending, and distinct even if rounded."""
-    pair = ([], []) if breaks is None else breaks
-    try:
-        lists = [as_numbers(z, "breaks") for z in pair]
-    except TypeError:
-        lists = []
-    if len(lists) != 2 or any(z.ndim != 1 or z.dtype.kind == "c" for z in lists):
-        raise ValueError(
-            "breaks has the form (xs, ys), two lists of real numbers, as in "
-            f"([0.3], []). Got {breaks!r}."
-        )
-    marks = []
-    for name, z, (low, high) in zip("xy", lists, np.sort(ends), strict=True):
-        inside = (rounded(low) <= rounded(z)) & (rounded(z) <= rounded(high))
-        if not inside.all():
-            raise ValueError(
-                f"The break {name} = {z[~inside][0]} is not in [{low}, {high}]. Leave "
-                "it out, and check that breaks is (xs, ys)."
-            )
-        marks.append(as_marks(np.concatenate([[low, high], z])))
-    return marks
-
-
-def _first_boxes(marks: list[np.ndarray], max_patches: int | None) -> Boxes:
-    count, limit = (
-        (len(marks[0]) - 1) * (len(marks[1]) - 1),
-        max_patches or _MOST_PATCHES,
-    )
-    if count > min(limit, _MOST_PATCHES):
-        raise ValueError(
-            f"The breaks alone make {count:,} patches, and the limit is "
-            f"{min(limit, _MOST_PATCHES):,}. Use fewer, or raise max_patches."
-        )
-    x, y = (np.stack([z[:-1], z[1:]], 1) for z in map(rounded, marks))
-    return np.stack(np.broadcast_arrays(x[:, None], y[None]), 2).reshape(-1, 2, 2)
-
-
-def _report(mesh: Mesh, end: End, boxes: Boxes, samples: int) -> PiecewiseReport:
-    shortfall = mesh.shortfall()
-    if end is End.POLE:
-        shortfall[pole(mesh)] = np.inf
-    failed = np.argsort(-shortfall, kind="stable")[: (shortfall > 1).sum()]
-    error = float(mesh.errors(np.s_[: mesh.count]).max(initial=0))
-    return PiecewiseReport(
-        converged=end is End.DONE and not len(failed),
-        error=np.inf if end is End.POLE else error,
-        degree=(mesh.degree, mesh.degree),
-        samples=samples,
-        patches=mesh.count,
-        failed=boxes[failed],
-    )
-
-
 @overload
 def piecewise(
     f: Callable[..., Any],
     domain: Rectangle = ...,
     *,
     full_output: Literal[False] = ...,
-    **options: Unpack[_Keywords],
+    **options: Unpack[_PiecewiseKeywords],
 ) -> Piecewise: ...
 @overload
 def piecewise(
@@ -136,7 +90,7 @@ def piecewise(
     domain: Rectangle = ...,
     *,
     full_output: Literal[True],
-    **options: Unpack[_Keywords],
+    **options: Unpack[_PiecewiseKeywords],
 ) -> tuple[Piecewise, PiecewiseReport]: ...
 def piecewise(
     f: Callable[..., Any],
@@ -152,46 +106,58 @@ def piecewise(
     progress: bool = False,
     full_output: bool = False,
 ) -> Piecewise | tuple[Piecewise, PiecewiseReport]:
-    """A series on patches, for an f with kinks, singular edges or a wide range.
+    """Approximate a function with kinks, singular edges or a wide range, on patches.
 
-    The worst patches are split until each is within max(rtol · max|f|, atol), for each
-    output of f. Not for use inside a trace: there, use
-    [`resample`][jaxcheb2.Piecewise.resample].
+    The domain is covered by boxes, each with a short Chebyshev series of its own. The
+    worst patches are split until each is within max(rtol · max|f|, atol), for each
+    output of f.
 
     Args:
-        f: As for [`approximate`][jaxcheb2.approximate]. It may be NaN on an edge, a
-            line or a point, if it has a limit there.
-        domain: ((x0, x1), (y0, y1)).
-        rtol: By default 32 eps, or 1,024 eps if `relative`, or else the rounding error
-            of f. A kink that is not parallel to an axis needs about 1e-5 or more.
+        f: The function, in any form that [`approximate`][jaxcheb2.approximate] takes.
+            It may be NaN on an edge, a line or a point, if it has a limit there.
+        domain: The rectangle ((x0, x1), (y0, y1)).
+        rtol: The relative tolerance. By default it is 32 eps, or 1,024 eps if
+            `relative`, or the rounding error of f if that is more. A kink that is not
+            parallel to an axis needs about 1e-5 or more.
         atol: The absolute tolerance, for a function that is noisy, or may be zero.
-        relative: Make the tolerance rtol · |f| + atol at each point.
-        breaks: (xs, ys), the known kinks and jumps. Each side takes its own limit.
-        max_patches: The limit. By default it is 32,768 at degree 15 and 131,072 at
-            degree 7, or fewer for more than four outputs.
+        relative: Whether to make the tolerance rtol · |f| + atol at each point.
+        breaks: The places (xs, ys) of known kinks and jumps. On each side of a break,
+            the series takes the limit of f from that side.
+        max_patches: The most patches that the series may have. By default it is 32,768
+            at degree 15 and 131,072 at degree 7, or fewer for more than four outputs.
         max_samples: The most points at which f may be called.
-        outside: See [`Cheb2`][jaxcheb2.Cheb2].
-        progress: Show a progress bar while sampling.
-        full_output: Return (series, report), even if the series did not converge.
+        outside: What the series gives outside its domain. See
+            [`Cheb2`][jaxcheb2.Cheb2].
+        progress: Whether to show a progress bar while sampling.
+        full_output: Whether to return a report too, even if the series did not
+            converge.
+
+    Returns:
+        The series, or with `full_output` the pair (series, report).
 
     Raises:
-        ConvergenceError: At a limit, or for a pole, noise or a jump along a curve. It
-            has the best `series` and its `report`.
+        ConvergenceError: If a limit is reached, or f has a pole, noise or a jump along
+            a curve. The error holds the best `series` and its `report`.
         ValueError: If f is not finite on a region.
+
+    Note:
+        Patches cannot be found inside `jit`, `grad` or `vmap`. Find them outside, and
+        call [`resample`][jaxcheb2.Piecewise.resample] inside.
 
     Examples:
         >>> s = jc.piecewise(lambda x, y: abs(x - 0.3) * jnp.cos(y))
         >>> print(len(s.boxes), f"{s.integral():.12f}")
         2 1.834406746881
     """
-    options = Options(
-        None if rtol is None else as_tolerance(rtol, "rtol"),
-        as_tolerance(atol, "atol"),
-        bool(relative),
-        _as_limit(max_patches, "max_patches"),
-        _as_limit(max_samples, "max_samples"),
+    options = RefinementOptions(
+        rtol=None if rtol is None else as_tolerance(rtol, "rtol"),
+        atol=as_tolerance(atol, "atol"),
+        relative=bool(relative),
+        max_patches=_as_limit(max_patches, "max_patches"),
+        max_samples=_as_limit(max_samples, "max_samples"),
     )
-    outside, ends = as_outside(outside), ends_of(as_domain(domain))
+    outside = as_outside(outside)
+    ends = ends_of(as_domain(domain))
     program = trace(f, ends)
     if in_trace(ends, breaks, program and program.consts):
         raise ValueError(
@@ -199,26 +165,96 @@ def piecewise(
             "outside, with s = jc.piecewise(f), and call s.resample(g) inside."
         )
     ends = np.asarray(ends, float)
-    marks = _marks(breaks, ends)
-    boxes = _first_boxes(marks, options.max_patches)
-    jumps = np.zeros(boxes.shape, bool)  # None is known yet.
+    breakpoints = _as_breakpoints(breaks, ends)
+    boxes = _first_boxes(breakpoints, options.max_patches)
+    # A break may be a kink or a jump. Refinement finds out which.
+    jump_edges = np.zeros(boxes.shape, bool)
+
     with (
-        Sampler(f, program, progress, options.max_samples, lenient=True) as sample,
-        sampling(f),
+        Sampler(f, program, progress, options.max_samples, lenient=True) as sampler,
+        sampling_errors(f),
     ):
         try:
-            mesh, end, shape = refine(sample, ends, boxes, jumps, options)
+            mesh, stop = refine(sampler, ends, boxes, jump_edges, options)
         except BudgetError:
+            advised = _ADVISED_SAMPLES_PER_BOX * len(boxes) + _ADVISED_EXTRA_SAMPLES
             raise ValueError(
                 f"max_samples={max_samples} is too few for even the first patches. "
-                f"Allow {600 * len(boxes) + 200:,} at least."
+                f"Allow {advised:,} at least."
             ) from None
-        coeffs, layout = assemble(mesh, ends, marks, shape)
-        report = _report(mesh, end, layout.boxes, sample.count)
-        s = Piecewise(coeffs, layout, outside=outside)
-        if full_output or report.converged:
-            return (s, report) if full_output else s
-        message = failure.explain(mesh, end)
+        coeffs, layout = assemble(mesh, ends, breakpoints)
+        report = _report(mesh, stop, layout.boxes, sampler.count)
+        series = Piecewise(coeffs, layout, outside=outside)
+        if full_output:
+            return series, report
+        if report.converged:
+            return series
+        message = failure_message(mesh, stop)
     raise not_converged(
-        f"{message} This error's series is the best one found.", s, report
+        f"{message} This error's series is the best one found.", series, report
+    )
+
+
+def _as_limit(value: int | None, name: str) -> int | None:
+    """A positive integer, or None for no limit of the user's."""
+    if value is None:
+        return None
+    if not as_count(value, name):
+        raise ValueError(f"{name} must be at least 1, not 0.")
+    return int(value)
+
+
+def _as_breakpoints(breaks: Any, ends: Float[np.ndarray, "2 2"]) -> Breakpoints:
+    """Check the user's breaks, and join them with the domain's ends."""
+    pair = ([], []) if breaks is None else breaks
+    try:
+        lists = [as_numbers(z, "breaks") for z in pair]
+    except TypeError:
+        lists = []
+    if len(lists) != 2 or any(z.ndim != 1 or z.dtype.kind == "c" for z in lists):
+        raise ValueError(
+            "breaks has the form (xs, ys), two lists of real numbers, as in "
+            f"([0.3], []). Got {breaks!r}."
+        )
+    breakpoints = []
+    for name, z, (low, high) in zip("xy", lists, np.sort(ends), strict=True):
+        inside = (rounded(low) <= rounded(z)) & (rounded(z) <= rounded(high))
+        if not inside.all():
+            raise ValueError(
+                f"The break {name} = {z[~inside][0]} is not in [{low}, {high}]. Leave "
+                "it out, and check that breaks is (xs, ys)."
+            )
+        breakpoints.append(distinct_breakpoints(np.concatenate([[low, high], z])))
+    return breakpoints
+
+
+def _first_boxes(breakpoints: Breakpoints, max_patches: int | None) -> Boxes:
+    """The cells of the grid of breakpoints, rounded to JAX's precision."""
+    count = (len(breakpoints[0]) - 1) * (len(breakpoints[1]) - 1)
+    limit = min(max_patches or _MAX_FIRST_BOXES, _MAX_FIRST_BOXES)
+    if count > limit:
+        raise ValueError(
+            f"The breaks alone make {count:,} patches, and the limit is {limit:,}. Use "
+            "fewer, or raise max_patches."
+        )
+    x, y = (np.stack([z[:-1], z[1:]], 1) for z in map(rounded, breakpoints))
+    return np.stack(np.broadcast_arrays(x[:, None], y[None]), 2).reshape(-1, 2, 2)
+
+
+def _report(
+    mesh: Mesh, stop: RefinementStop, boxes: Boxes, samples: int
+) -> PiecewiseReport:
+    ratios = mesh.error_ratios()
+    error = float(mesh.estimated_errors().max(initial=0))
+    if stop is RefinementStop.POLE:
+        ratios[find_pole(mesh)] = np.inf
+        error = np.inf
+    failed = np.argsort(-ratios, kind="stable")[: (ratios > 1).sum()]
+    return PiecewiseReport(
+        converged=stop is RefinementStop.FINISHED and not len(failed),
+        error=error,
+        degree=(mesh.settings.degree, mesh.settings.degree),
+        samples=samples,
+        patches=mesh.count,
+        failed=boxes[failed],
     )

@@ -1,4 +1,12 @@
-"""The patches of a construction so far, and how each stands to the tolerance."""
+"""The mesh: the patches of a construction so far, and their errors.
+
+It does three things: compare each patch's estimated error with its tolerance, replace
+patches by their parts, and take in validation samples, which may raise an estimate. It
+makes no decisions about which patches to split or to validate. Those are in `refine`.
+
+A split takes the samples for its parts before it changes the table. So if the budget of
+samples runs out, the mesh still covers the domain and can be returned.
+"""
 
 import enum
 from typing import Any, NamedTuple
@@ -8,226 +16,310 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..layout import Boxes
-from ..tolerance import ALLOWANCE, ROUNDINGS, Tolerance, most_rounding
-from . import gaps, noise, witnesses
-from .cuts import can_split, divide
-from .edges import EdgeScan
-from .examine import LEAST_SAFETY, MOST_SAFETY, Patches, examine
-from .grids import batch_size, rounded
-from .witnesses import Witnesses
+from ..tolerance import NOISE_ALLOWANCE, PATCH_ROUNDING, Tolerance
+from .estimation.estimate import MAX_SAFETY_FACTOR, MIN_SAFETY_FACTOR, build_patches
+from .estimation.patches import Indices, PatchTable, take_rows
+from .estimation.validation_samples import (
+    ValidationSamples,
+    find_owners,
+    worst_samples,
+)
+from .noise.detection import is_noise_at_samples
+from .sampling.function import SampledFunction
+from .sampling.grid import patch_batches
+from .sampling.windows import EdgeFlags, require_finite_nearby
+from .splitting.cuts import PatchParts, can_split, split_boxes
 
-Indices = Int[np.ndarray, " c"]
-
-# Noise at a witness is measured as on a patch that extends this many times its reach.
-_AROUND = 64
-# An error of this many times what a patch's own samples show is one that they missed.
-_UNSEEN = 3
-
-
-class Stuck(enum.IntEnum):
-    """Why splitting a patch would not help."""
-
-    NO, NOISE, POINT = range(3)
-
-
-class Start(NamedTuple):
-    """The first patches."""
-
-    boxes: Boxes
-    jumps: gaps.Edges
-    limits: Float[np.ndarray, "2 2"]  # See `sampling_limits`.
+# An error of this many times a patch's observed error shows a feature that its own
+# samples missed.
+# Test: test_an_early_pulse_on_a_wide_range.
+_MISSED_FEATURE_RATIO = 3
+# Error ratios are capped here, so that they stay finite and can be sorted and divided.
+_MAX_ERROR_RATIO = 1e300
 
 
-def rows(tree: Any, chosen: Any) -> Any:
-    """Those rows of every array."""
-    return jax.tree.map(lambda a: a[chosen], tree)
+class PatchStatus(enum.IntEnum):
+    """Whether splitting a patch could help. `diagnosis/incurable` decides."""
+
+    REFINABLE = 0
+    NOISE_LIMITED = 1
+    TOO_NARROW = 2
+
+
+class MeshSettings(NamedTuple):
+    """What is fixed for the life of a mesh.
+
+    Attributes:
+        degree: The degree of every patch, along both axes.
+        tolerance: The tolerance that is aimed at.
+        noise_tolerance: That for a patch whose error is noise in f. It is looser if the
+            user gave no rtol, since the default accepts f's own rounding error.
+        eps: The precision in which f is computed.
+        max_patches: The most patches that there may be.
+    """
+
+    degree: int
+    tolerance: Tolerance
+    noise_tolerance: Tolerance
+    eps: float
+    max_patches: int
 
 
 class Mesh:
-    """A split samples first, so that running out of samples leaves them whole."""
+    """Patches that tile the domain, with the validation samples that they must match.
+
+    Attributes:
+        f: The function.
+        settings: The degree, the tolerances and the limit.
+        count: The number of patches.
+        scan_scale: The largest |f| of each output in the uniform scan.
+        scale: The largest |f| in that scan or on any current patch.
+    """
 
     def __init__(
         self,
-        sample: gaps.Sample,
-        start: Start,
-        scan: Witnesses,
-        edge_scan: EdgeScan,
-        degree: int,
-        tolerance: Tolerance,
-        eps: float,
-        any_rounding: bool,
-        limit: int,
+        f: SampledFunction,
+        settings: MeshSettings,
+        boxes: Boxes,
+        jump_edges: EdgeFlags,
+        scan: ValidationSamples,
     ) -> None:
-        self.degree, self.tolerance, self.limit = degree, tolerance, limit
-        self.sample, self.eps = sample, eps
-        boxes, jumps, self.limits = start
-        # For a patch whose error is f's own rounding, which by default is good enough.
-        loose = tolerance._replace(rtol=most_rounding(eps))
-        self.accepted = loose if any_rounding else tolerance
-        self.scanned = scan.largest()
-        self.edge_scan = edge_scan  # The part of it that is not yet followed up.
-        self.scale, self.count = self.scanned, len(boxes)
-        self._stuck = np.zeros(limit, int)
-        self.watched = np.zeros(limit, bool)  # Whether it has checked its neighbours.
-        self._witnesses = scan.where(np.s_[:0])
-        step = batch_size(degree, len(self.scale))
-        for slots in np.split(np.arange(self.count), range(step, self.count, step)):
-            new = self._examine(boxes[slots], jumps[slots])
-            if slots[0] == 0:  # Memory is not taken until it is written to.
-                room = lambda a: np.zeros((limit, *a.shape[1:]), a.dtype)
-                self._all: Patches = jax.tree.map(room, new)
-            self._store(slots, new)
-        self.hear(scan._replace(owner=witnesses.owners(boxes, scan.point)))
+        """Build patches on the first boxes, and validate them with the uniform scan."""
+        self.f = f
+        self.settings = settings
+        self.count = len(boxes)
+        self.scan_scale = scan.max_magnitude()
+        self.scale = self.scan_scale
+        self._validation = scan.select(np.s_[:0])
+
+        # Every array has rows for `max_patches`. They take no memory until written to.
+        capacity = settings.max_patches
+        allocate = lambda column: np.zeros((capacity, *column.shape[1:]), column.dtype)
+        self._status = np.zeros(capacity, int)
+        self._neighbours_checked = np.zeros(capacity, bool)
+        all_rows = np.arange(self.count)
+        for rows in patch_batches(all_rows, settings.degree, len(self.scale)):
+            new = self._build(boxes[rows], jump_edges[rows])
+            if rows[0] == 0:
+                self._table: PatchTable = jax.tree.map(allocate, new)
+            self._store(rows, new)
+        self.add_checks(scan._replace(owner=find_owners(boxes, scan.point)))
+
+    # The current patches. These are views, so writing to them changes the mesh.
 
     @property
-    def patches(self) -> Patches:
-        """Views of the rows in use."""
-        return rows(self._all, np.s_[: self.count])
+    def patches(self) -> PatchTable:
+        """The rows of the table that are in use."""
+        return take_rows(self._table, np.s_[: self.count])
 
     @property
-    def stuck(self) -> Int[np.ndarray, " p"]:
-        """Each patch's `Stuck`."""
-        return self._stuck[: self.count]
+    def status(self) -> Int[np.ndarray, " p"]:
+        """Each patch's `PatchStatus`."""
+        return self._status[: self.count]
 
-    def errors(self, chosen: Any) -> Float[np.ndarray, "c k"]:
-        """Estimates of the largest errors."""
-        a = self._all
-        rounding = ROUNDINGS * float(np.finfo(a.coeffs.dtype).eps) * a.size[chosen]
-        beyond = np.maximum(a.measured[chosen] - rounding, 0)
-        most = np.maximum(2 * a.size[chosen], LEAST_SAFETY * beyond)  # As on a jump.
-        return rounding + np.minimum(a.safety[chosen] * beyond, most)
+    @property
+    def neighbours_checked(self) -> Bool[np.ndarray, " p"]:
+        """Whether `validation/neighbours` has sampled around each patch."""
+        return self._neighbours_checked[: self.count]
 
-    def allowed(self, chosen: Any, tolerance: Tolerance | None = None) -> np.ndarray:
-        """The errors that are wanted."""
-        return (tolerance or self.tolerance).allowed(
-            self.scale, self._all.least[chosen]
-        )
+    # Errors and tolerances. `chosen` indexes the patches, and by default is all.
 
-    def shortfall(self) -> Float[np.ndarray, " p"]:
+    def estimated_errors(self, chosen: Any = None) -> Float[np.ndarray, "c k"]:
+        """Estimates of the largest error on each patch.
+
+        The safety factor applies only to the part above the series' rounding error.
+        """
+        table = self._table
+        chosen = np.s_[: self.count] if chosen is None else chosen
+        magnitude = table.max_magnitude[chosen]
+        rounding = PATCH_ROUNDING * float(np.finfo(table.coeffs.dtype).eps) * magnitude
+        truncation = np.maximum(table.observed_error[chosen] - rounding, 0)
+        # Even across a jump the error is no more than the range of f, unless a larger
+        # one has been observed.
+        cap = np.maximum(2 * magnitude, MIN_SAFETY_FACTOR * truncation)
+        return rounding + np.minimum(table.safety_factor[chosen] * truncation, cap)
+
+    def allowed_errors(self, chosen: Any = None) -> Float[np.ndarray, "c k"]:
+        """The largest estimated errors that meet the tolerance."""
+        chosen = np.s_[: self.count] if chosen is None else chosen
+        smallest = self._table.min_magnitude[chosen]
+        return self.settings.tolerance.allowed(self.scale, smallest)
+
+    def allowed_noise(self, chosen: Indices) -> Float[np.ndarray, "c k"]:
+        """The largest observed errors that are accepted if they are noise."""
+        smallest = self._table.min_magnitude[chosen]
+        accepted = self.settings.noise_tolerance.allowed(self.scale, smallest)
+        return np.maximum(NOISE_ALLOWANCE * self.allowed_errors(chosen), accepted)
+
+    def rounding_errors(self, chosen: Indices) -> Float[np.ndarray, "c k"]:
+        """The errors to expect from rounding alone, in the precision of f."""
+        return PATCH_ROUNDING * self.settings.eps * self._table.max_magnitude[chosen]
+
+    def error_ratios(self) -> Float[np.ndarray, " p"]:
         """Each patch's error over its tolerance, in its worst output."""
-        chosen = np.s_[: self.count]
-        allowed, noisy = self.allowed(chosen), np.flatnonzero(self.stuck == Stuck.NOISE)
-        allowed[noisy] = LEAST_SAFETY * self.noise_allowed(noisy)
-        ratios = self.errors(chosen) / np.maximum(allowed, np.finfo(float).tiny)
-        return np.minimum(ratios.max(1, initial=0), 1e300)
+        allowed = self.allowed_errors()
+        # The estimate of a noisy patch has the minimal safety factor. It cancels here.
+        noisy = np.flatnonzero(self.status == PatchStatus.NOISE_LIMITED)
+        allowed[noisy] = MIN_SAFETY_FACTOR * self.allowed_noise(noisy)
+        ratios = self.estimated_errors() / np.maximum(allowed, np.finfo(float).tiny)
+        return np.minimum(ratios.max(1, initial=0), _MAX_ERROR_RATIO)
 
-    def noise_allowed(self, chosen: Indices) -> Float[np.ndarray, "c k"]:
-        """The noise that the probes may show."""
-        accepted = self.allowed(chosen, self.accepted)
-        return np.maximum(ALLOWANCE * self.allowed(chosen), accepted)
+    # Splitting
 
     def split(self, chosen: Indices) -> bool:
-        """Replace these by their parts, while there is room. Say if anything moved."""
-        a = self._all
-        parts = divide(
-            self.sample,
-            a.box[chosen],
-            self.limits,
-            a.jumps[chosen],
-            rows(a.advice, chosen),
-            self.allowed(chosen),
-        )
-        fits = np.cumsum(np.bincount(parts.parent) - 1) <= self.limit - self.count
-        if not fits[0]:
-            return self._in_two(chosen[0])
-        chosen, parts = chosen[fits], rows(parts, fits[parts.parent])
-        new = self._examine(parts.box, parts.jumps)
+        """Replace these patches by their parts, in order, as far as there is room.
 
-        parent = np.full(self.count, -1)
-        parent[chosen] = np.arange(len(chosen))
-        suspects = Witnesses(
-            a.suspects[chosen].reshape(-1, 2),
-            a.at_suspects[chosen].reshape(2 * len(chosen), -1),
-            np.diff(a.box[chosen])[..., 0].repeat(2, 0) / 4,
-            chosen.repeat(2),
+        Return whether refinement can go on. It cannot once `max_patches` is reached.
+        """
+        table = self._table
+        parts = split_boxes(
+            self.f,
+            table.box[chosen],
+            table.jump_edges[chosen],
+            take_rows(table.hints, chosen),
+            self.allowed_errors(chosen),
         )
-        moving = parent[self._witnesses.owner] >= 0
-        handed = self._witnesses.where(moving).joined(suspects)
-        handed = handed._replace(owner=parent[handed.owner]).handed_to(parts)
-        self._witnesses = self._witnesses.where(~moving)
+        added = np.cumsum(np.bincount(parts.parent) - 1)
+        has_room = added <= self.settings.max_patches - self.count
+        if not has_room[0]:
+            return self._fall_back_to_bisection(chosen[0])
+        chosen = chosen[has_room]
+        parts = take_rows(parts, has_room[parts.parent])
+        new = self._build(parts.box, parts.jump_edges)
+        inherited = self._take_validation_samples(chosen, parts)
 
-        later = np.diff(parts.parent, prepend=-1) == 0
-        slots = np.where(later, self.count + np.cumsum(later) - 1, chosen[parts.parent])
-        self.count += int(later.sum())
-        self._store(slots, new)
-        self.hear(handed._replace(owner=slots[handed.owner]))
+        # The first part of each patch takes its row, and the others are appended.
+        is_appended = np.diff(parts.parent, prepend=-1) == 0
+        appended_rows = self.count + np.cumsum(is_appended) - 1
+        rows = np.where(is_appended, appended_rows, chosen[parts.parent])
+        self.count += int(is_appended.sum())
+        self._store(rows, new)
+        self.add_checks(inherited._replace(owner=rows[inherited.owner]))
         return True
 
-    def _in_two(self, patch: int) -> bool:
-        """Where four parts have no room, ask for two. Say whether that is news."""
-        both = self._all.advice.both
-        news, both[patch] = self.count < self.limit and bool(both[patch]), False
-        return news
+    def _fall_back_to_bisection(self, patch: int) -> bool:
+        """If a four-way split would exceed `max_patches`, bisect instead.
 
-    def _examine(self, boxes: Boxes, jumps: gaps.Edges) -> Patches:
-        return examine(
-            self.sample,
-            boxes,
-            self.limits,
-            jumps,
-            self.degree,
-            self.tolerance,
-            self.scale,
-        )
-
-    def _store(self, slots: Indices, new: Patches) -> None:
-        def put(old: np.ndarray, fresh: np.ndarray) -> np.ndarray:
-            dtype = np.result_type(old, fresh)  # f may have turned complex.
-            (old := old.astype(dtype, copy=False))[slots] = fresh
-            return old
-
-        self._all = jax.tree.map(put, self._all, new)
-        self._stuck[slots], self.watched[slots] = Stuck.NO, False
-        # Not the largest value ever seen, which may have been a stray one on a jump.
-        self.scale = np.maximum(self.scanned, self.patches.size.max(0))
-
-    def hear(self, new: Witnesses) -> None:
-        """Take on these witnesses, and note the errors that they show."""
-        a, new = self._all, new.within(self._all.window)
-        if not (finite := np.isfinite(new.value).all(1)).all():
-            lost, new = new.where(~finite), new.where(finite)
-            gaps.require_isolated(self.sample, lost.point, a.window[lost.owner])
-        errors = new.errors(a.box, a.coeffs)
-        kept = ~self._is_noise(new, errors)
-        new, errors = new.where(kept), errors[kept]
-        self._witnesses = self._witnesses.joined(new)
-        news = np.flatnonzero((errors > a.measured[new.owner]).any(1))
-        news = news[np.argsort(errors[news].max(1))]  # The worst has the last word.
-        owner, boxes = new.owner[news], a.box[new.owner[news]]
-        longer = np.diff(boxes)[..., 0] / new.reach[news] * can_split(boxes)
-        self.note(owner, errors[news], longer.argmax(1))
-
-    def _is_noise(
-        self, new: Witnesses, errors: Float[np.ndarray, "w k"]
-    ) -> Bool[np.ndarray, " w"]:
-        """Whether f's noise at each explains why its owner misses it.
-
-        That costs samples, so it is asked only where the answer may save a split.
+        Return whether to retry.
         """
-        a, owner = self._all, new.owner
-        measured = a.measured[owner]
-        news = errors > np.maximum(measured, self.allowed(owner) / MOST_SAFETY)
-        fits = (measured <= self.noise_allowed(owner)).all(1, keepdims=True)
-        news &= fits | (errors > _UNSEEN * measured)
-        if not news.any():
-            return np.zeros(len(owner), bool)
-        around = new.point[..., None] + _AROUND * new.reach[..., None] * [-1, 1]
-        around = np.clip(
-            rounded(around), a.window[owner, :, :1], a.window[owner, :, 1:]
-        )
-        explained = noise.near(self.sample, around, new.point, errors * news)
-        return news.any(1) & (explained == news).all(1)
+        both_axes = self._table.hints.both_axes
+        retry = self.count < self.settings.max_patches and bool(both_axes[patch])
+        both_axes[patch] = False
+        return retry
 
-    def note(self, chosen: Indices, errors: np.ndarray, axis: np.ndarray) -> Indices:
-        """Record errors. Return the patches whose own samples had missed them."""
-        a = self._all
-        rounding = ROUNDINGS * self.eps * a.size[chosen]
-        floor = np.maximum(self.allowed(chosen) / 4, rounding)
-        unseen = (errors > np.maximum(_UNSEEN * a.measured[chosen], floor)).any(1)
-        missed = chosen[unseen]
-        np.maximum.at(a.measured, chosen, errors)
-        a.advice.axis[missed] = axis[unseen]
-        self._stuck[chosen] = Stuck.NO  # It is judged again.
-        for hint in a.advice.both, a.advice.rough, a.advice.diffuse, a.advice.at_edge:
-            hint[missed] = False
+    def _take_validation_samples(
+        self, chosen: Indices, parts: PatchParts
+    ) -> ValidationSamples:
+        """Remove the samples of patches that are being split, for their parts to match.
+
+        The patches' own worst samples are added. The owners returned index `parts`.
+        """
+        place_in_chosen = np.full(self.count, -1)
+        place_in_chosen[chosen] = np.arange(len(chosen))
+        is_taken = place_in_chosen[self._validation.owner] >= 0
+        taken = self._validation.select(is_taken)
+        self._validation = self._validation.select(~is_taken)
+        taken = taken.concatenate(worst_samples(self._table, chosen))
+        owner = parts.containing(taken.point, place_in_chosen[taken.owner])
+        return taken._replace(owner=owner)
+
+    def _build(self, boxes: Boxes, jump_edges: EdgeFlags) -> PatchTable:
+        return build_patches(
+            self.f,
+            boxes,
+            jump_edges,
+            degree=self.settings.degree,
+            tolerance=self.settings.tolerance,
+            scale=self.scale,
+        )
+
+    def _store(self, rows: Indices, new: PatchTable) -> None:
+        def write(column: np.ndarray, entries: np.ndarray) -> np.ndarray:
+            # f may return complex values for the first time.
+            column = column.astype(np.result_type(column, entries), copy=False)
+            column[rows] = entries
+            return column
+
+        self._table = jax.tree.map(write, self._table, new)
+        self._status[rows] = PatchStatus.REFINABLE
+        self._neighbours_checked[rows] = False
+        # Not the largest value ever seen, which may have been a stray one on a jump.
+        self.scale = np.maximum(self.scan_scale, self.patches.max_magnitude.max(0))
+
+    # Validation
+
+    def add_checks(self, samples: ValidationSamples) -> None:
+        """Record the errors at these samples, and keep the samples for later parts.
+
+        A sample is dropped if it lies outside its owner's window, if f is not finite
+        there, or if noise in f explains the error.
+        """
+        table = self._table
+        samples = samples.select(table.is_in_window(samples.owner, samples.point))
+        is_finite = np.isfinite(samples.value).all(1)
+        if not is_finite.all():
+            missing = samples.select(~is_finite)
+            require_finite_nearby(self.f, missing.point, table.window[missing.owner])
+            samples = samples.select(is_finite)
+        errors = samples.errors(table)
+        is_kept = ~self._is_dismissed_as_noise(samples, errors)
+        samples = samples.select(is_kept)
+        errors = errors[is_kept]
+        self._validation = self._validation.concatenate(samples)
+
+        worse = np.flatnonzero((errors > table.observed_error[samples.owner]).any(1))
+        # Of several samples in one patch the last sets the axis, so put the worst last.
+        worse = worse[np.argsort(errors[worse].max(1))]
+        owner = samples.owner[worse]
+        boxes = table.box[owner]
+        relative_sides = np.diff(boxes)[..., 0] / samples.length_scale[worse]
+        axis = (relative_sides * can_split(boxes)).argmax(1)
+        self.record_errors(owner, errors[worse], axis)
+
+    def _is_dismissed_as_noise(
+        self, samples: ValidationSamples, errors: Float[np.ndarray, "v k"]
+    ) -> Bool[np.ndarray, " v"]:
+        """Whether noise explains every error at a sample that could cause a split.
+
+        The test costs samples, so it is run only where the answer may save a split.
+        """
+        owner = samples.owner
+        observed = self._table.observed_error[owner]
+        harmless = self.allowed_errors(owner) / MAX_SAFETY_FACTOR
+        matters = errors > np.maximum(observed, harmless)
+        # An owner that fails anyway is affected only if the sample changes its hints.
+        may_pass = (observed <= self.allowed_noise(owner)).all(1, keepdims=True)
+        matters &= may_pass | (errors > _MISSED_FEATURE_RATIO * observed)
+        if not matters.any():
+            return np.zeros(len(owner), bool)
+        windows = self._table.window[owner]
+        is_noise = is_noise_at_samples(self.f, windows, samples, errors * matters)
+        return matters.any(1) & (is_noise == matters).all(1)
+
+    def record_errors(
+        self,
+        chosen: Indices,
+        errors: Float[np.ndarray, "c k"],
+        axis: Int[np.ndarray, " c"],
+    ) -> Indices:
+        """Raise the observed errors of these patches, which may repeat.
+
+        Return those whose own samples had missed a feature. Their hints came from those
+        samples and so are void. They are set to cut `axis`.
+        """
+        table = self._table
+        harmless = self.allowed_errors(chosen) / MAX_SAFETY_FACTOR
+        floor = np.maximum(harmless, self.rounding_errors(chosen))
+        expected = _MISSED_FEATURE_RATIO * table.observed_error[chosen]
+        is_missed = (errors > np.maximum(expected, floor)).any(1)
+        np.maximum.at(table.observed_error, chosen, errors)
+        # An earlier diagnosis did not account for these errors, so it must be repeated.
+        self._status[chosen] = PatchStatus.REFINABLE
+
+        missed = chosen[is_missed]
+        table.hints.axis[missed] = axis[is_missed]
+        table.hints.both_axes[missed] = False
+        table.hints.rough[missed] = False
+        table.hints.rough_throughout[missed] = False
+        table.hints.rough_at_edge[missed] = False
         return missed

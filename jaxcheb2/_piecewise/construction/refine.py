@@ -1,41 +1,74 @@
-"""The loop of construction: split the worst patches, a generation at a time."""
+"""The adaptive loop: estimate, mark and refine, a generation of patches at a time.
 
-import enum
-import math
+After two scans of the domain, each pass of the loop does this:
+
+1. Validate the patches that have just passed: their margins, and any tips.
+2. Stop at a pole, or start again if a higher degree would be cheaper.
+3. Mark the failing patches that are to be split in this generation.
+4. Set aside those that a split cannot cure, and split the rest.
+5. If none was marked, validate the mesh as a whole, and stop if that finds nothing.
+
+A generation is sampled in one call of f, so large generations are fast. But if a limit
+is reached, the result should be about the best series of its size. So far from any
+limit all failing patches are marked, and nearer to one only those within a factor of
+the worst, which is known as the maximum strategy.
+"""
+
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Inexact
 
-from ..._runtime.limits import MAX_ENTRIES, require_size_limit
+from ..._runtime.limits import MAX_ENTRIES
 from ..._sampling import BudgetError, Sampler
 from ..layout import Boxes
-from ..tolerance import Tolerance, default_rtol, require_resolvable
-from . import audits
-from .diagnosis import curable, pole
-from .edges import scan_edges
-from .gaps import Edges, flattened
-from .grids import batch_size, rounded, sampling_limits
-from .mesh import Mesh, Start, Stuck
-from .witnesses import Witnesses
+from ..tolerance import Tolerance, default_rtol, most_rounding, require_resolvable
+from .degree import (
+    MAX_PATCHES_TO_RESTART,
+    PATCH_DEGREES,
+    initial_degree,
+    is_degree_too_low,
+)
+from .diagnosis.incurable import set_aside_incurable
+from .diagnosis.messages import RefinementStop
+from .diagnosis.poles import has_pole
+from .estimation.patches import Indices
+from .mesh import Mesh, MeshSettings, PatchStatus
+from .sampling.function import SampledFunction
+from .sampling.grid import patches_per_batch, samples_per_patch
+from .sampling.windows import EdgeFlags
+from .splitting.cuts import MAX_PARTS
+from .validation.edges import EdgeValidator, scan_edges
+from .validation.margins import check_margins
+from .validation.neighbours import check_neighbours
+from .validation.tips import check_tips
+from .validation.uniform_scan import scan_domain
 
-# The side of the first scan, a black box's, and where in their cells its x and y lie.
-_SCAN, _COSTLY_SCAN, _OFFSETS = 66, 14, np.array([[0.4142], [0.5774]])
-# The samples towards each edge and each corner. A black box's add at most 14% to what
-# it costs.
-_NEAR_EDGES, _COSTLY_NEAR_EDGES = (64, 24), (10, 0)
-# Degrees are one less than a multiple of four, which evaluation takes together.
-_DEGREES = 7, 11, 15
-# By default an output may have this many coefficients, and all of them this many bytes.
-_DEFAULT_TERMS, _DEFAULT_BYTES = 2**23, 2**28
-# A generation is the patches within this factor of the worst.
-_COHORT = 8
-# With this many patches, mostly smooth and far from done, a higher degree is cheaper.
-_RECONSIDER = 1024
+# By default an output may have this many coefficients. It bounds time and memory.
+_DEFAULT_MAX_COEFFS = 2**23
+# By default all outputs together may take this many bytes.
+_DEFAULT_MAX_BYTES = 2**28
+
+# All failing patches are marked while the mesh would stay within this share of the size
+# that its limits allow.
+# Test: test_a_limit_gives_about_the_best_series_of_its_size.
+_MARK_ALL_SHARE = 1 / 16
+# Beyond that, those are marked whose error ratio is within this factor of the worst.
+# Test: test_a_limit_gives_about_the_best_series_of_its_size.
+_MARKING_FACTOR = 8
+# A pass costs time in proportion to the mesh, so in a large mesh no generation is very
+# small. It has at least this share of the patches beyond `_SMALL_MESH`. This is for
+# speed.
+_MIN_GENERATION_SHARE = 1 / 64
+_SMALL_MESH = 1024
+# A value or an error of this many times the scale shows that the scale will rise, and
+# with it the tolerance.
+# Test: test_an_early_pulse_on_a_wide_range.
+_RISING_SCALE_FACTOR = 8
 
 
-class Options(NamedTuple):
-    """The user's, checked. See `piecewise`."""
+class RefinementOptions(NamedTuple):
+    """The options of `piecewise` that steer the loop, after they have been checked."""
 
     rtol: float | None
     atol: float
@@ -44,133 +77,148 @@ class Options(NamedTuple):
     max_samples: int | None
 
 
-class End(enum.Enum):
-    """Why the loop ended."""
-
-    DONE, POLE, PATCHES, SAMPLES, TOO_LOW = range(5)
-
-
-def _scan(sample: Sampler, boxes: Boxes) -> tuple[Witnesses, tuple[int, ...]]:
-    """f on an even grid that avoids edges and round numbers, and its output shape."""
-    require_size_limit((_SCAN, _SCAN), sample.program.shape if sample.program else ())
-    most = _COSTLY_SCAN if sample.is_costly else _SCAN
-    side = max(int(min(most, math.sqrt(sample.left / 8))), 2)
-    low, widths = boxes.min((0, 2))[:, None], np.ptp(boxes, (0, 2))
-    x, y = rounded(low + widths[:, None] * (np.arange(side) + _OFFSETS) / side)
-    values = sample.grid(x, y, whole=False)
-    points = np.stack([x.repeat(side), np.tile(y, side)], 1)
-    reach = np.broadcast_to(widths / side, points.shape)
-    flat, unowned = values.reshape(-1, side**2).T, np.zeros(len(points), int)
-    return Witnesses(points, flat, reach, unowned), values.shape[:-2]
-
-
-def first_degree(tolerance: Tolerance, scale: np.ndarray) -> int:
-    """Low degrees evaluate sooner, and follow oblique kinks with fewer terms."""
-    wanted = tolerance.rtol
-    if scale.any() and not tolerance.relative:
-        wanted = max(wanted, tolerance.atol / scale.max())
-    return _DEGREES[int(wanted < 5e-6) + int(wanted < 5e-12)]
-
-
-def _limit(options: Options, degree: int, values: np.ndarray, count: int) -> int:
-    """The most patches there may be, for such values of f, starting from `count`."""
-    terms, outputs = (degree + 1) ** 2, values.shape[1]
-    most = MAX_ENTRIES // (terms * outputs)
-    usual = min(_DEFAULT_TERMS, _DEFAULT_BYTES // (outputs * values.itemsize)) // terms
-    if count > most:
-        raise ValueError(
-            f"{count:,} patches of {outputs:,} outputs are too large for memory: the "
-            f"limit is {MAX_ENTRIES:,} coefficients. Use fewer breaks or outputs."
-        )
-    return min(options.max_patches or max(usual, 2 * count), most)
-
-
-def _worst(
-    mesh: Mesh, shortfall: np.ndarray, affordable: float
-) -> Int[np.ndarray, " c"]:
-    """The next generation, worst first. Far from any limit, order does not matter."""
-    failing = np.flatnonzero((shortfall > 1) & (mesh.stuck == Stuck.NO))
-    cost = 4 * 1.5 * (mesh.degree + 1) ** 2  # Of four parts, with their probes.
-    room = min(mesh.limit - mesh.count, affordable / cost)
-    wanted = len(failing)
-    # An error far above the scale shows that the scale will rise. Others may then pass.
-    rising = (mesh.patches.measured > _COHORT * mesh.scale).any()
-    if rising or mesh.count + 3 * wanted > (mesh.count + room) / 16:
-        cohort = shortfall[failing] >= shortfall[failing].max(initial=0) / _COHORT
-        # Each generation costs time in proportion to the mesh, so none is very small.
-        wanted = max(cohort.sum(), (mesh.count - 1024) / 64)
-    most = min(wanted, room / 2, batch_size(mesh.degree, len(mesh.scale)) / 4)
-    return failing[np.argsort(-shortfall[failing], kind="stable")[: max(int(most), 1)]]
-
-
-def _is_too_low(mesh: Mesh, shortfall: np.ndarray) -> bool:
-    failing = np.flatnonzero((shortfall > 1) & (mesh.stuck == Stuck.NO))
-    advice = mesh.patches.advice
-    smooth = ~advice.rough[failing, advice.axis[failing]]
-    return smooth.sum() > max(0.7 * len(failing), mesh.count / 4)
-
-
-def _grow(mesh: Mesh, sample: Sampler, may_restart: bool) -> End:
-    if (abs(mesh.edge_scan.value) > _COHORT * mesh.scale).any():
-        audits.check_edges(mesh)  # At once, since the scale of f depends on it.
-    while True:
-        passing = mesh.shortfall() <= 1
-        audits.check_margins(mesh, passing)
-        audits.check_tips(mesh, passing)
-        shortfall = mesh.shortfall()
-        if (mesh.scale > 1.1 * mesh.scanned).any() and pole(mesh) is not None:
-            return End.POLE
-        if may_restart and mesh.count >= _RECONSIDER and _is_too_low(mesh, shortfall):
-            return End.TOO_LOW
-        may_restart &= mesh.count < 8 * _RECONSIDER
-        if not len(worst := _worst(mesh, shortfall, sample.left)):
-            if not (audits.check_neighbours(mesh) or audits.check_edges(mesh)):
-                return End.DONE
-        elif len(chosen := curable(mesh, worst)) and not mesh.split(chosen):
-            audits.check_neighbours(mesh)
-            audits.check_edges(mesh)
-            return End.PATCHES
-
-
 def refine(
-    sample: Sampler,
+    sampler: Sampler,
     ends: Float[np.ndarray, "2 2"],
     boxes: Boxes,
-    jumps: Edges,
-    options: Options,
-) -> tuple[Mesh, End, tuple[int, ...]]:
-    """The mesh that grows from those boxes, why it stopped, and f's output shape.
+    jump_edges: EdgeFlags,
+    options: RefinementOptions,
+) -> tuple[Mesh, RefinementStop]:
+    """Refine the first boxes. Return the final mesh, and why the loop stopped.
 
-    `ends` is the domain before rounding, and f is known to jump on the edges `jumps`.
+    Args:
+        sampler: The source of f's values, which keeps the budget of samples.
+        ends: The domain, before rounding.
+        boxes: The first boxes, rounded and ascending.
+        jump_edges: Their edges on which f is known to jump.
+        options: The tolerances and the limits.
+
+    Raises:
+        BudgetError: If the budget does not cover even the first patches.
     """
-    scan, shape = _scan(sample, boxes)
-    if 0 in shape:
+    scan, output_shape = scan_domain(sampler, boxes)
+    if 0 in output_shape:
         raise ValueError(
-            f"f returns an empty array, of shape {shape}. Give it outputs."
+            f"f returns an empty array, of shape {output_shape}. Give it outputs."
         )
     eps = float(np.finfo(scan.value.dtype).eps)
-    eps = max(eps, sample.program.eps) if sample.program else eps
-    rtol = default_rtol(eps, options.relative) if options.rtol is None else options.rtol
-    tolerance = Tolerance(rtol, options.atol, options.relative)
+    if sampler.program:
+        # f may compute in a lower precision than it returns.
+        eps = max(eps, sampler.program.eps)
+    tolerance, noise_tolerance = _tolerances(options, eps)
     require_resolvable(tolerance, scan.value.dtype)
-    flat, degree = flattened(sample, shape), first_degree(tolerance, scan.largest())
-    counts = _COSTLY_NEAR_EDGES if sample.is_costly else _NEAR_EDGES
-    counts = (int(min(count, sample.left / 64)) for count in counts)
-    start = Start(boxes, jumps, sampling_limits(ends, sample.program is not None))
-    edge_scan = scan_edges(flat, start.limits, *counts)
-    sample.require_range()
+
+    f = SampledFunction(sampler, output_shape, ends)
+    edge_scan = scan_edges(f, sampler)
+    sampler.require_range()
+
+    degree = initial_degree(tolerance, scan.max_magnitude())
     while True:
-        limit = _limit(options, degree, scan.value, len(boxes))
-        any_rounding = options.rtol is None
-        mesh = Mesh(
-            flat, start, scan, edge_scan, degree, tolerance, eps, any_rounding, limit
+        settings = MeshSettings(
+            degree=degree,
+            tolerance=tolerance,
+            noise_tolerance=noise_tolerance,
+            eps=eps,
+            max_patches=_max_patches(options, degree, scan.value, len(boxes)),
         )
+        mesh = Mesh(f, settings, boxes, jump_edges, scan)
+        # A restart discards samples, which a user with a budget cannot spare.
+        may_restart = degree < PATCH_DEGREES[-1] and options.max_samples is None
+        edges = EdgeValidator(edge_scan)
         try:
-            end = _grow(
-                mesh, sample, degree < _DEGREES[-1] and options.max_samples is None
-            )
+            stop = _refine_mesh(mesh, edges, sampler, may_restart=may_restart)
         except BudgetError:
-            end = End.SAMPLES
-        if end is not End.TOO_LOW:
-            return mesh, end, shape
-        degree = _DEGREES[_DEGREES.index(degree) + 1]
+            stop = RefinementStop.MAX_SAMPLES
+        if stop is not RefinementStop.DEGREE_TOO_LOW:
+            return mesh, stop
+        degree = PATCH_DEGREES[PATCH_DEGREES.index(degree) + 1]
+
+
+def _tolerances(options: RefinementOptions, eps: float) -> tuple[Tolerance, Tolerance]:
+    """The tolerance to aim at, and that for patches whose error is noise."""
+    with_rtol = lambda rtol: Tolerance(rtol, options.atol, options.relative)
+    if options.rtol is not None:
+        return with_rtol(options.rtol), with_rtol(options.rtol)
+    aimed = default_rtol(eps, relative=options.relative)
+    return with_rtol(aimed), with_rtol(most_rounding(eps))
+
+
+def _max_patches(
+    options: RefinementOptions,
+    degree: int,
+    values: Inexact[np.ndarray, "v k"],
+    first_count: int,
+) -> int:
+    """The limit on patches, for an f with such values and that many first boxes."""
+    terms = (degree + 1) ** 2
+    outputs = values.shape[1]
+    hard_limit = MAX_ENTRIES // (terms * outputs)
+    if first_count > hard_limit:
+        raise ValueError(
+            f"{first_count:,} patches of {outputs:,} outputs are too large for memory: "
+            f"the limit is {MAX_ENTRIES:,} coefficients. Use fewer breaks or outputs."
+        )
+    coeffs = min(_DEFAULT_MAX_COEFFS, _DEFAULT_MAX_BYTES // (outputs * values.itemsize))
+    # However many breaks there are, the default leaves room to bisect each first box.
+    default = max(coeffs // terms, 2 * first_count)
+    return min(options.max_patches or default, hard_limit)
+
+
+def _refine_mesh(
+    mesh: Mesh, edges: EdgeValidator, sampler: Sampler, *, may_restart: bool
+) -> RefinementStop:
+    """The loop, at one degree."""
+    # A layer that is far higher than the rest of f sets the scale, so follow it first.
+    if (abs(edges.pending.value) > _RISING_SCALE_FACTOR * mesh.scale).any():
+        edges.check(mesh)
+
+    while True:
+        passing = mesh.error_ratios() <= 1
+        check_margins(mesh, passing)
+        check_tips(mesh, passing)
+        ratios = mesh.error_ratios()
+        failing = np.flatnonzero((ratios > 1) & (mesh.status == PatchStatus.REFINABLE))
+
+        if has_pole(mesh):
+            return RefinementStop.POLE
+        if may_restart and is_degree_too_low(mesh, failing):
+            return RefinementStop.DEGREE_TOO_LOW
+        may_restart &= mesh.count < MAX_PATCHES_TO_RESTART
+
+        if not len(failing):
+            if check_neighbours(mesh) or edges.check(mesh):
+                continue
+            return RefinementStop.FINISHED
+
+        marked = _mark(mesh, failing, ratios[failing], sampler.left)
+        curable = set_aside_incurable(mesh, marked)
+        if len(curable) and not mesh.split(curable):
+            # Finish the validation, so that the reported error is as honest as usual.
+            check_neighbours(mesh)
+            edges.check(mesh)
+            return RefinementStop.MAX_PATCHES
+
+
+def _mark(
+    mesh: Mesh, failing: Indices, ratios: Float[np.ndarray, " c"], samples_left: float
+) -> Indices:
+    """The failing patches to split in this generation, worst first. At least one."""
+    degree = mesh.settings.degree
+    affordable_splits = samples_left / (MAX_PARTS * samples_per_patch(degree))
+    room = min(mesh.settings.max_patches - mesh.count, affordable_splits)
+
+    count_if_all_split = mesh.count + (MAX_PARTS - 1) * len(failing)
+    is_near_limit = count_if_all_split > _MARK_ALL_SHARE * (mesh.count + room)
+    # Once the scale has risen, many of the failing patches may pass without a split.
+    errors = mesh.patches.observed_error
+    is_scale_rising = (errors > _RISING_SCALE_FACTOR * mesh.scale).any()
+    if is_near_limit or is_scale_rising:
+        near_worst = (ratios >= ratios.max() / _MARKING_FACTOR).sum()
+        wanted = max(near_worst, _MIN_GENERATION_SHARE * (mesh.count - _SMALL_MESH))
+    else:
+        wanted = len(failing)
+
+    # Leave room for later generations, and keep the parts to one batch of samples.
+    one_batch = patches_per_batch(degree, len(mesh.scale)) / MAX_PARTS
+    count = max(int(min(wanted, room / 2, one_batch)), 1)
+    return failing[np.argsort(-ratios, kind="stable")[:count]]
