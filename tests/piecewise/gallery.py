@@ -5,7 +5,8 @@ from scipy import special
 
 import jaxcheb2 as jc
 
-OPTION = ((0.5, 2.0), (0.0, 2.0))
+# The strikes and the times to expiry for `call_price`.
+OPTION_DOMAIN = ((0.5, 2.0), (0.0, 2.0))
 
 
 def kink(x, y):
@@ -16,14 +17,15 @@ def cone(x, y):
     return np.hypot(x - 0.3, y + 0.2)
 
 
-def call(strike, time, volatility=0.2, xp=np, cdf=special.ndtr):
+def call_price(strike, time, volatility=0.2, xp=np, cdf=special.ndtr):
     """Black and Scholes' price for a spot of 1. It is NaN at the money at expiry."""
     spread = volatility * xp.sqrt(time)
     d = -xp.log(strike) / spread + spread / 2
     return cdf(d) - strike * cdf(d - spread)
 
 
-def network(x, y):
+def relu_network(x, y):
+    """A random network with two hidden layers, which has many oblique kinks."""
     rng, layer = np.random.default_rng(0), np.stack([x, y], -1)
     for width in 2, 12:
         weights = rng.normal(size=(width, 12)) / np.sqrt(width)
@@ -32,7 +34,7 @@ def network(x, y):
 
 
 def points(s, count=6000):
-    """Points in every patch alike, a quarter of them on edges, in the series' type."""
+    """Random x and y in the series' type, about as many in each patch, some on edges."""
     rng = np.random.default_rng(1)
     boxes = s.boxes[rng.integers(0, len(s.boxes), count)]
     t = rng.beta(0.5, 0.5, (count, 2))
@@ -42,7 +44,7 @@ def points(s, count=6000):
 
 
 def errors(s, f, *special_points):
-    """|s - f| and |f|, where f has a value."""
+    """|s - f| and |f| at `points(s)` and the `special_points`, where f is finite."""
     x, y = points(s)
     for k, point in enumerate(special_points):
         x[k], y[k] = point
@@ -52,8 +54,11 @@ def errors(s, f, *special_points):
     return abs(np.asarray(s(x, y)) - exact)[known], abs(exact)[known]
 
 
-def checked(f, domain=((-1, 1), (-1, 1)), *special_points, **options):
-    """The series, once it is within 3 tolerances, and its report is honest."""
+def checked_piecewise(f, domain=((-1, 1), (-1, 1)), *special_points, **options):
+    """`jc.piecewise`, asserting that it is within 3 tolerances and estimates its error.
+
+    The error is also measured at the `special_points`, where f is hardest.
+    """
     s, report = jc.piecewise(f, domain, full_output=True, **options)
     error, size = errors(s, f, *special_points)
     eps = np.finfo(s.coeffs.dtype).eps

@@ -18,11 +18,12 @@ from .tails import PatchTails
 _TAIL_ROUNDING = 16
 # Both axes count as rough if the observed error exceeds this share of the tail. Where f
 # is smooth, the error is smaller than that.
-# Test: test_a_kink_along_an_axis, test_a_singular_edge.
+# Test: test_a_kink_along_an_axis.
+# Test: test_a_singular_edge.
 _ROUGH_ERROR_TO_TAIL = 0.8
 # Both axes are cut at once, which saves sampling the halves, if each has a tail of more
 # than this many tolerances.
-# Test: test_a_generation_is_one_call.
+# Test: test_a_generation_is_sampled_in_one_call.
 _MIN_TAIL_FOR_BOTH_AXES = 30
 # The two tails must also be within this factor of each other.
 # Test: test_a_singular_edge.

@@ -26,7 +26,8 @@ from ...._kernels.transform import points
 # The number of trailing coefficients that are examined: two pairs, to give a rate.
 _TAIL_TERMS = 4
 # Decay is slow if the last pair is more than this share of the pair before it.
-# Test: test_a_kink_along_an_axis, test_a_singular_edge.
+# Test: test_a_kink_along_an_axis.
+# Test: test_a_singular_edge.
 _SLOW_DECAY_RATIO = 0.25
 # Roughness is localised if the mean tail of the lines is below this share of the worst.
 # Test: test_noise_names_an_atol_that_works.

@@ -33,7 +33,8 @@ _POSITIONS = np.outer(_DISTANCES, 1 + _TRANSECT_SHARE * TRANSECT / TRANSECT_LENG
 
 # Noise is at least this share of the patch's error on its transect. A smaller share is
 # what the polynomial fit leaves of a smooth error.
-# Test: test_nothing_hides_beside_a_nan_edge, test_an_early_pulse_on_a_wide_range.
+# Test: test_a_feature_in_the_margin_of_a_nan_edge_is_found.
+# Test: test_an_early_pulse_on_a_wide_range.
 _MIN_SHARE_OF_ERROR = 1 / 100
 # The background noise, which f has everywhere, is read from this many of the outermost
 # transects.

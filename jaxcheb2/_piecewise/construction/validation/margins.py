@@ -24,7 +24,7 @@ from ..sampling.function import NotFiniteError
 from ..sampling.windows import MAX_JUMP_INSET_ULPS
 
 # The distances from the edge, as shares of the margin: from a half down to 3e-14.
-# Test: test_nothing_hides_beside_a_nan_edge.
+# Test: test_a_feature_in_the_margin_of_a_nan_edge_is_found.
 _DISTANCES = 8.0 ** -np.array([0.3, 1, 2, 3, 4, 5, 6, 8, 11, 15])
 # Where the lines that cross the margin lie, as shares of the window along the edge.
 _CROSSING_LINES = np.linspace(0.02, 0.97, 6)

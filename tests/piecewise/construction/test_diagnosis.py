@@ -1,3 +1,5 @@
+"""Constructions that fail: the cause, the place and the advice in their errors."""
+
 import math
 import pickle
 import re
@@ -8,13 +10,13 @@ from scipy import special
 
 import jaxcheb2 as jc
 from tests.helpers import SQUARE, UNIT
-from tests.piecewise.gallery import checked, cone, errors
+from tests.piecewise.gallery import checked_piecewise, cone, errors
 
-oblique = lambda x, y: abs(x - y - 0.1)
+oblique_kink = lambda x, y: abs(x - y - 0.1)
 
 
-def failure(f, *domain, **options):
-    """The error, and the place that it names."""
+def expect_failure(f, *domain, **options):
+    """The `ConvergenceError` for f, and the point that its message names."""
     with pytest.raises(jc.ConvergenceError) as caught:
         jc.piecewise(f, *domain, **options)
     error = caught.value
@@ -25,7 +27,7 @@ def failure(f, *domain, **options):
 
 @pytest.mark.slow
 def test_a_jump_along_a_curve(dtype):
-    error, place = failure(lambda x, y: 1.0 * (x * x + y * y < 0.64))
+    error, place = expect_failure(lambda x, y: 1.0 * (x * x + y * y < 0.64))
     assert "jumps along a curve" in str(error)
     assert abs(np.hypot(*place) - 0.8) < 1e-3
     assert abs(error.series.integral() - 0.64 * np.pi) < 1e-4
@@ -33,13 +35,13 @@ def test_a_jump_along_a_curve(dtype):
 
 
 @pytest.mark.slow
-def test_the_rtol_that_is_named_does():
-    error, place = failure(oblique, max_patches=3000)
-    assert len(error.series.boxes) == 3000 and abs(oblique(*place)) < 0.01
-    true = errors(error.series, oblique)[0].max()
+def test_the_advised_rtol_works():
+    error, place = expect_failure(oblique_kink, max_patches=3000)
+    assert len(error.series.boxes) == 3000 and abs(oblique_kink(*place)) < 0.01
+    true = errors(error.series, oblique_kink)[0].max()
     assert true / 3 <= error.report.error <= 10 * true
     rtol = float(re.search(r"rtol=(\S+) would do", str(error))[1])
-    checked(oblique, rtol=rtol, max_patches=3000)
+    checked_piecewise(oblique_kink, rtol=rtol, max_patches=3000)
     assert pickle.loads(pickle.dumps(error)).series == error.series
 
 
@@ -62,7 +64,7 @@ def test_max_samples_counts_every_call(limit, hypot):
         calls.append(np.size(value))
         return value
 
-    error, _ = failure(f, rtol=1e-11, max_samples=limit)
+    error, _ = expect_failure(f, rtol=1e-11, max_samples=limit)
     assert "max_samples" in str(error)
     assert limit / 3 < error.report.samples <= sum(calls) <= limit
 
@@ -79,18 +81,18 @@ def test_max_samples_counts_every_call(limit, hypot):
 )
 @pytest.mark.slow
 def test_poles(dtype, f, distance):
-    error, place = failure(f, rtol=1e-3)
+    error, place = expect_failure(f, rtol=1e-3)
     assert "without bound" in str(error) and abs(distance(*place)) < 1e-4
 
 
 def test_a_high_peak_is_no_pole():
-    checked(lambda x, y: 1 / (x + 1e-25) + y, UNIT, rtol=1e-8)
+    checked_piecewise(lambda x, y: 1 / (x + 1e-25) + y, UNIT, rtol=1e-8)
 
 
 def test_a_point_with_no_limit(single):
-    error, place = failure(lambda x, y: np.arctan2(y, x), UNIT, rtol=1e-3)
+    error, place = expect_failure(lambda x, y: np.arctan2(y, x), UNIT, rtol=1e-3)
     assert "no limit" in str(error) and abs(place).max() < 1e-20
-    checked(lambda x, y: np.arctan2(y, x), ((1e-3, 1), (0, 1)), rtol=1e-3)
+    checked_piecewise(lambda x, y: np.arctan2(y, x), ((1e-3, 1), (0, 1)), rtol=1e-3)
 
 
 @pytest.mark.parametrize("sqrt", [np.sqrt, math.sqrt])
@@ -100,12 +102,12 @@ def test_a_region_of_nan(sqrt):
 
 
 @pytest.mark.parametrize(
-    "lost",
+    "is_undefined",
     [lambda x, y: np.hypot(x - 0.3, y - 0.5) < 0.02, lambda x, y: y < 1e-4 + 0 * x],
 )
-def test_a_small_region_of_nan(lost):
+def test_a_small_region_of_nan(is_undefined):
     with pytest.raises(ValueError, match="not finite at"):
-        jc.piecewise(lambda x, y: np.where(lost(x, y), np.nan, x), UNIT)
+        jc.piecewise(lambda x, y: np.where(is_undefined(x, y), np.nan, x), UNIT)
 
 
 def test_an_exception_of_f_is_not_swallowed():
@@ -114,17 +116,17 @@ def test_an_exception_of_f_is_not_swallowed():
 
 
 @pytest.mark.parametrize("kind", ["random", "rounded"])
-def test_noise_names_an_atol_that_does(rng, kind):
+def test_noise_names_an_atol_that_works(rng, kind):
     exact = lambda x, y: np.exp(x * y) + abs(x)
     f = lambda x, y: exact(x, y) + 1e-5 * rng.normal(size=np.shape(x))
     f = f if kind == "random" else lambda x, y: np.round(exact(x, y), 5)
-    error, _ = failure(f)
+    error, _ = expect_failure(f)
     assert "noisy" in str(error) and error.report.patches < 200
     atol = float(re.search(r"atol=([^,. ]+)", str(error))[1])
     assert errors(jc.piecewise(f, atol=atol), exact)[0].max() <= 3 * atol < 1e-3
 
 
-@pytest.mark.parametrize("exact", [cone, oblique])
+@pytest.mark.parametrize("exact", [cone, oblique_kink])
 @pytest.mark.slow
 def test_noise_beside_a_kink_is_accepted_at_three_sigma(rng, exact):
     f = lambda x, y: exact(x, y) + 1e-4 * rng.normal(size=np.shape(x))
@@ -132,13 +134,13 @@ def test_noise_beside_a_kink_is_accepted_at_three_sigma(rng, exact):
 
 
 @pytest.mark.slow
-def test_approximate_points_here():
+def test_the_error_of_approximate_suggests_piecewise():
     with pytest.raises(jc.ConvergenceError, match=r"jc\.piecewise"):
-        jc.approximate(oblique, max_degree=32)
+        jc.approximate(oblique_kink, max_degree=32)
 
 
-def named(pattern, text):
-    """The number in a piece of advice."""
+def number_after(pattern, text):
+    """The number that follows `pattern` in an error message."""
     return float(
         re.search(pattern + r"(\d[\d,]*(\.\d+)?(e-\d+)?)", text)[1].replace(",", "")
     )
@@ -154,7 +156,7 @@ ADVICE = {
         lambda x, y: np.cos(12 * x * y),
         {"rtol": 1e-5, "max_patches": 30},
         r"needs more patches.*Or raise max_patches",
-        lambda text: [{"rtol": named("rtol=", text)}, {"max_patches": 300}],
+        lambda text: [{"rtol": number_after("rtol=", text)}, {"max_patches": 300}],
     ),
     "a point": (
         cone,
@@ -163,10 +165,10 @@ ADVICE = {
         lambda _: [{"max_patches": 1000}],
     ),
     "a kink": (
-        oblique,
+        oblique_kink,
         {"max_patches": 300},
         "A kink that is not parallel",
-        lambda text: [{"rtol": named("rtol=", text)}],
+        lambda text: [{"rtol": number_after("rtol=", text)}],
     ),
     "a small jump": (
         lambda x, y: x + 0.01 * (x * x + y * y < 0.64),
@@ -184,13 +186,13 @@ ADVICE = {
         lambda x, y: np.exp(x * y),
         {"max_samples": 100, "domain": UNIT},
         "too few for even the first",
-        lambda text: [{"max_samples": int(named("Allow ", text))}],
+        lambda text: [{"max_samples": int(number_after("Allow ", text))}],
     ),
     "a tight rtol": (
         lambda x, y: np.exp(x * y),
         {"rtol": 1e-17},
         "below the rounding",
-        lambda text: [{"rtol": named("Raise it to ", text)}],
+        lambda text: [{"rtol": number_after("Raise it to ", text)}],
     ),
     "a zero": (
         lambda x, y: np.exp(y) * (x - 0.3),
@@ -214,7 +216,7 @@ ADVICE = {
         cancelling,
         {"domain": ((1e-10, 1), (0, 1))},
         "noisy",
-        lambda text: [{"atol": named("atol=", text)}],
+        lambda text: [{"atol": number_after("atol=", text)}],
     ),
     "nothing but noise at an edge": (
         cancelling,
@@ -246,10 +248,10 @@ def test_cancellation_in_single_precision_is_named_as_noise(single):
         x = np.asarray(x, np.float32)
         return (1 - np.cos(x)) / x**2 + y
 
-    error, _ = failure(f, UNIT)
+    error, _ = expect_failure(f, UNIT)
     assert "noisy" in str(error) and "jax_enable_x64" in str(error)
     assert error.report.patches < 10
-    s = jc.piecewise(f, UNIT, atol=(atol := named("atol=", str(error))))
+    s = jc.piecewise(f, UNIT, atol=(atol := number_after("atol=", str(error))))
     exact = lambda x, y: np.sinc(x / 2 / np.pi) ** 2 / 2 + y
     assert errors(s, exact)[0].max() <= 3 * atol
 
@@ -262,9 +264,9 @@ def test_the_steps_of_rounding_error_are_not_taken_for_jumps(single, ends):
         return (1 - np.cos(x.astype(float)).astype(np.float32)) / x**2 * (1 + y)
 
     domain = ends, (0, 1)
-    error, place = failure(f, domain, max_patches=100)
+    error, place = expect_failure(f, domain, max_patches=100)
     assert "formula cancels" in str(error) and "rewrite" in str(error)
     assert error.report.patches < 10 and place[0] < 0.02
-    s = jc.piecewise(f, domain, atol=(atol := named("atol=", str(error))))
+    s = jc.piecewise(f, domain, atol=(atol := number_after("atol=", str(error))))
     exact = lambda x, y: np.sinc(x / 2 / np.pi) ** 2 / 2 * (1 + y)
     assert errors(s, exact, (ends[0], 1))[0].max() <= 3 * atol

@@ -1,3 +1,5 @@
+"""Other functions on the patches of a series, outside a trace and inside."""
+
 import jax
 import jax.numpy as jnp
 import jax.scipy.special
@@ -7,9 +9,9 @@ from scipy import integrate, special, stats
 
 import jaxcheb2 as jc
 from tests.helpers import SKEW, SQUARE, UNIT, close
-from tests.piecewise.gallery import OPTION, call, cone, errors, kink
+from tests.piecewise.gallery import OPTION_DOMAIN, call_price, cone, errors, kink
 
-price = lambda v: lambda k, t: call(k, t, v, jnp, jax.scipy.special.ndtr)
+price = lambda v: lambda k, t: call_price(k, t, v, jnp, jax.scipy.special.ndtr)
 
 
 @pytest.mark.parametrize(
@@ -68,7 +70,7 @@ def test_a_gradient(dtype):
 @pytest.mark.slow
 def test_greeks_down_to_expiry(dtype):
     rtol = 1e-10 if dtype == np.float64 else 1e-5
-    s = jc.piecewise(price(0.2), OPTION, rtol=rtol)
+    s = jc.piecewise(price(0.2), OPTION_DOMAIN, rtol=rtol)
     k, t = np.array([1.0, 1.0, 0.9, 1.2, 1.1]), np.array([0, 1e-4, 0.5, 2, 0])
     vega = jax.jit(jax.jacrev(lambda v: s.resample(price(v))(k, t)))(0.2)
     with np.errstate(all="ignore"):
@@ -86,17 +88,17 @@ def test_the_derivative_in_the_place_of_a_tip():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("g", "derive", "message"),
+    ("g", "differentiate", "message"),
     [
         (lambda a, x: jnp.cos(30 * x + a), False, "g is not resolved"),
         (lambda a, x: jnp.sqrt(x + a), False, "not finite"),
         (lambda a, x: jnp.exp(a * jnp.cos(30 * x)), True, "not its derivative"),
-        # Beyond the edge this is NaN, which must not pass for an excuse.
+        # This is NaN beyond the edge, which must not hide the unresolved derivative.
         (lambda a, x: a * jnp.sqrt(x + 1) ** 4 * jnp.cos(30 * x), True, "not its"),
     ],
 )
-def test_faults_inside_a_trace(g, derive, message):
+def test_faults_inside_a_trace(g, differentiate, message):
     s = jc.piecewise(kink)
     value = lambda a: s.resample(lambda x, y: g(a, x))(0.3, 0.2)
     with pytest.raises(Exception, match=message):
-        jax.jit(jax.grad(value) if derive else value)(0.0).block_until_ready()
+        jax.jit(jax.grad(value) if differentiate else value)(0.0).block_until_ready()
