@@ -11,7 +11,19 @@ import scipy.sparse.linalg
 from jax.numpy import cos, exp, pi, sin
 
 import jaxcheb2 as jc
-from jaxcheb2._equations import inverses, krylov, problem, system
+from jaxcheb2._equations.discretisation.collocation import (
+    apply_jacobian,
+    grid_for,
+    linearise,
+    residual_values,
+)
+from jaxcheb2._equations.problem.conditions import SIDES
+from jaxcheb2._equations.problem.problem import pose
+from jaxcheb2._equations.solvers.gmres import gmres
+from jaxcheb2._equations.solvers.selection import (
+    build_preconditioner,
+    plan_linear_solver,
+)
 
 from .measure import check, fresh, race, table
 
@@ -201,14 +213,16 @@ def _against_lineax():
     """The same preconditioned system, by each GMRES."""
     import lineax  # noqa: PLC0415
 
-    sides = dict.fromkeys(problem.SIDES, ("boundary", lambda x, y, u: u.value))
+    sides = dict.fromkeys(SIDES, ("boundary", lambda x, y, u: u.value))
     ends = np.array([[-1.0, 1.0]] * 2)
-    posed = problem.pose(functools.partial(_diffusion, 1.0), sides, ends, False)
-    grid = system.grid_for(posed, (32, 32))
-    blocks = system.linearise(posed, grid, None)
-    inverse = inverses.invert(blocks, grid, inverses.choose(posed, (32, 32)))
-    b = jnp.asarray(-inverse(grid, system.values_of(blocks)))
-    apply = lambda z: inverse(grid, system.response(blocks, grid, z))
+    equation = functools.partial(_diffusion, 1.0)
+    problem = pose(equation, sides, ends, has_complex_guess=False)
+    grid = grid_for(problem, (32, 32))
+    system = linearise(problem, grid, None)
+    plan = plan_linear_solver(problem, grid.degree)
+    preconditioner = build_preconditioner(system, grid, plan)
+    b = jnp.asarray(-preconditioner(grid, residual_values(system)))
+    apply = lambda z: preconditioner(grid, apply_jacobian(system, grid, z))
 
     def theirs(restart, b):
         solver = lineax.GMRES(rtol=1e-14, atol=1e-14, restart=restart)
@@ -216,7 +230,7 @@ def _against_lineax():
             lineax.FunctionLinearOperator(apply, b), b, solver
         ).value
 
-    runs = {"ours": jax.jit(lambda b: krylov.gmres(apply, b, 1e-15).solution)}
+    runs = {"ours": jax.jit(lambda b: gmres(apply, b, 1e-15).solution)}
     for restart in 8, 20, 127:
         runs[f"lineax, restart={restart}"] = jax.jit(functools.partial(theirs, restart))
     for run in runs.values():
