@@ -110,10 +110,10 @@ def bands_and_outliers():
             (x, y, z), (*grid, truth) = _simulated(f)(rng)
             p, report = jc.fit(x, y, z, "auto", UNIT, full_output=True)
             covered = np.mean(abs(p(*grid) - truth) < 1.96 * report.stderr(*grid))
-            spoilt = z + np.outer(
+            corrupted = z + np.outer(
                 [2, 3, 4, 10, 1e9], NOISE * (rng.random(POINTS) < 0.05)
             )
-            q = jc.fit(x, y, spoilt, "auto", UNIT, robust=True)
+            q = jc.fit(x, y, corrupted, "auto", UNIT, robust=True)
             errors = np.mean((np.vstack([p(*grid), q(*grid)]) - truth) ** 2, 1) ** 0.5
             runs.append([100 * covered, *errors])
         covered, clean, *robust = np.mean(runs, 0)

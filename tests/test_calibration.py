@@ -1,4 +1,4 @@
-"""A slice of the calibration benchmark, and that its verdicts can be bad."""
+"""A slice of the calibration benchmark, and tests that it can find a fault."""
 
 import warnings
 
@@ -7,7 +7,7 @@ import pytest
 
 import jaxcheb2 as jc
 from benchmarks.calibration import equations, fits, functions, results
-from benchmarks.calibration.trial import Result, Truth, Verdict, attempt, judge
+from benchmarks.calibration.trial import Rating, Result, Truth, attempt, judge
 from tests.helpers import UNIT
 
 SEEDS = range(4)
@@ -16,8 +16,8 @@ kink = lambda x, y: abs(x - 0.3) + y
 wave = lambda x, y: np.cos(100 * x) + y
 
 
-def verdicts(family):
-    return {result.verdict for result in results(family, SEEDS)}
+def ratings(family):
+    return {result.rating for result in results(family, SEEDS)}
 
 
 @pytest.mark.slow
@@ -34,13 +34,13 @@ def verdicts(family):
     ],
 )
 def test_what_is_in_scope_is_right(family):
-    assert verdicts(family) == {Verdict.RIGHT}
+    assert ratings(family) == {Rating.RIGHT}
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["kink", "cusp"])
 def test_a_rough_black_box_is_right_or_refused(name):
-    assert Verdict.WRONG not in verdicts(functions.BLACK_BOX[name])
+    assert Rating.WRONG not in ratings(functions.BLACK_BOX[name])
 
 
 @pytest.mark.slow
@@ -69,19 +69,19 @@ def test_a_pole_is_not_called_noise(rng):
 
 
 @pytest.mark.parametrize(
-    ("spike", "estimate", "verdict"),
+    ("spike", "estimate", "rating"),
     [(2e-4, 1e-4, "RIGHT"), (4e-4, 1e-4, "WRONG"), (2e-4, 1e-5, "WRONG")],
 )
-def test_a_narrow_error_is_seen(spike, estimate, verdict):
+def test_a_narrow_error_is_seen(spike, estimate, rating):
     f = lambda x, y: 1 + spike * (np.hypot(x - 0.3, y - 0.6) < 1e-4)
     report = jc.PiecewiseReport(True, estimate, (0, 0), 1, 1, np.zeros((0, 2, 2)))
     result = judge(lambda x, y: 1, report, 1, Truth(f, UNIT, (0.3, 0.6)), rtol=1e-4)
-    assert result.verdict.name == verdict
+    assert result.rating.name == rating
 
 
 def test_a_warning_counts_as_a_refusal():
     def trial():
         warnings.warn("The fit may be poor.", stacklevel=1)
-        return Result(Verdict.WRONG)
+        return Result(Rating.WRONG)
 
-    assert attempt(trial).verdict is Verdict.REFUSED
+    assert attempt(trial).rating is Rating.REFUSED

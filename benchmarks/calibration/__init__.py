@@ -2,7 +2,7 @@
 
 This follows Genz (1984), and Lyness and Kaganove (1976): a method is judged on
 functions whose positions, widths and scales are drawn at random, since any fixed
-example can be tuned for. `trial` has the verdicts, and the other modules the families.
+example can be tuned for. `trial` has the ratings, and the other modules the families.
 """
 
 import jax
@@ -10,7 +10,7 @@ import numpy as np
 
 from ..measure import table
 from . import equations, fits, functions
-from .trial import Verdict, attempt
+from .trial import Rating, attempt
 
 # For each capability: its families, which take a generator to a trial, and its unit of
 # cost.
@@ -40,8 +40,8 @@ def _rows():
         runs = max(-(-RUNS // len(families)), RUNS_OF_A_FAMILY)
         for name, family in families.items():
             found = list(results(family, range(FIRST_SEED, FIRST_SEED + runs)))
-            counts = [sum(r.verdict is verdict for r in found) for verdict in Verdict]
-            costs = [r.cost for r in found if r.verdict is Verdict.RIGHT]
+            counts = [sum(r.rating is rating for r in found) for rating in Rating]
+            costs = [r.cost for r in found if r.rating is Rating.RIGHT]
             bands = [r.coverage for r in found if r.coverage is not None]
             yield (
                 capability,
@@ -53,5 +53,5 @@ def _rows():
 
 
 def reliability():
-    verdicts = (verdict.value for verdict in Verdict)
-    table(("method", "family", *verdicts, "median cost", "95% bands cover"), _rows())
+    ratings = (rating.value for rating in Rating)
+    table(("method", "family", *ratings, "median cost", "95% bands cover"), _rows())

@@ -13,7 +13,7 @@ import numpy as np
 
 import jaxcheb2 as jc
 
-from .trial import Result, Truth, Verdict, judge, log_uniform, tolerance
+from .trial import Rating, Result, Truth, judge, log_uniform, tolerance
 
 UNIT = (0, 1), (0, 1)
 # A problem that does not converge is given up here, to keep the run short.
@@ -40,14 +40,14 @@ def _trial(rng, equation, solution, feature=(0.5, 0.5), least_rtol=1e-10, sides=
         return judge(p, report, p.coeffs.size, Truth(exact, UNIT, feature), rtol)
 
     def run():
-        if (result := judged(rtol)).verdict is not Verdict.REFUSED:
+        if (result := judged(rtol)).rating is not Rating.REFUSED:
             return result
         try:  # Again, for the message.
             jc.solve(equation, UNIT, rtol=rtol, **options)
         except jc.ConvergenceError as error:
             advice = re.search(r"Pass rtol=(\S+)", str(error))
-            if advice and judged(float(advice[1])).verdict is not Verdict.RIGHT:
-                return Result(Verdict.WRONG)
+            if advice and judged(float(advice[1])).rating is not Rating.RIGHT:
+                return Result(Rating.WRONG)
         return result
 
     return run

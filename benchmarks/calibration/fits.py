@@ -8,7 +8,7 @@ from numpy import exp, sin
 
 import jaxcheb2 as jc
 
-from .trial import Result, Verdict, log_uniform, working_type
+from .trial import Rating, Result, log_uniform, working_type
 
 UNIT = (0, 1), (0, 1)
 _CHECKED = np.random.default_rng(0).random((2, 1000))
@@ -41,8 +41,8 @@ def _trial(rng, f, x, y, z, fit=jc.fit, degree="auto", **options):
         rounding = 4 * np.finfo(working_type()).eps * abs(exact).max()
         band = 1.96 * np.asarray(report.stderr(*_CHECKED), float) + rounding
         coverage = np.mean(abs(np.asarray(p(*_CHECKED), float) - exact) <= band)
-        verdict = Verdict.RIGHT if coverage >= 0.5 else Verdict.WRONG
-        return Result(verdict, p.coeffs.size, coverage)
+        rating = Rating.RIGHT if coverage >= 0.5 else Rating.WRONG
+        return Result(rating, p.coeffs.size, coverage)
 
     return run
 

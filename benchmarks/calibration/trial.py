@@ -11,14 +11,14 @@ import numpy as np
 import jaxcheb2 as jc
 
 
-class Verdict(enum.Enum):
+class Rating(enum.Enum):
     RIGHT = "right"
     REFUSED = "refused"  # By an error, a warning, or a report that is not converged.
     WRONG = "silently wrong"
 
 
 class Result(NamedTuple):
-    verdict: Verdict
+    rating: Rating
     cost: float | None = None
     coverage: float | None = None  # The share of the domain where a fit's band holds.
 
@@ -50,8 +50,8 @@ def attempt(trial):
         try:
             result = trial()
         except (jc.ConvergenceError, ValueError):
-            return Result(Verdict.REFUSED)
-    return Result(Verdict.REFUSED) if caught else result
+            return Result(Rating.REFUSED)
+    return Result(Rating.REFUSED) if caught else result
 
 
 def _points(truth):
@@ -68,7 +68,7 @@ def _points(truth):
 def judge(p, report, cost, truth, rtol, relative=False):
     """Wrong is over 3 tolerances, or over 10 times the estimate, and above rounding."""
     if not report.converged:
-        return Result(Verdict.REFUSED)
+        return Result(Rating.REFUSED)
     (x, y), eps = _points(truth), np.finfo(working_type()).eps
     exact = truth.f(x, y)
     error = abs(np.asarray(p(x, y), float) - exact)
@@ -82,4 +82,4 @@ def judge(p, report, cost, truth, rtol, relative=False):
     )
     allowed = np.minimum(3 * rtol * size, 10 * float(report.error))
     is_right = (error <= np.maximum(allowed, rounding)).all()
-    return Result(Verdict.RIGHT if is_right else Verdict.WRONG, cost)
+    return Result(Rating.RIGHT if is_right else Rating.WRONG, cost)

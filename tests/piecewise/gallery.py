@@ -34,7 +34,7 @@ def relu_network(x, y):
 
 
 def points(s, count=6000):
-    """Random x and y in the series' type, about as many in each patch, some on edges."""
+    """Random x and y in the series' type, spread over the patches, some on edges."""
     rng = np.random.default_rng(1)
     boxes = s.boxes[rng.integers(0, len(s.boxes), count)]
     t = rng.beta(0.5, 0.5, (count, 2))

@@ -2,7 +2,7 @@
 
 A kernel never sees an invalid coordinate. A point at which the series has no value is
 replaced by a harmless one, and its result is masked afterwards. So one bad point cannot
-spoil a sum over all points, such as a gradient, nor index outside a table.
+corrupt a sum over all points, such as a gradient, nor index outside a table.
 """
 
 from typing import NamedTuple

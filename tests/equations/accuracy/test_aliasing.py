@@ -10,7 +10,7 @@ from jax.numpy import cos, exp, pi, sin, tanh
 
 import jaxcheb2 as jc
 from benchmarks.calibration import equations, results
-from benchmarks.calibration.trial import Verdict
+from benchmarks.calibration.trial import Rating
 from tests.equations.gallery import (
     along_x,
     along_y,
@@ -205,7 +205,7 @@ def test_each_member_of_a_batch_is_checked_inside_jit(single):
 @pytest.mark.parametrize("name", ["source on a disc", "rough source", "pulse in time"])
 def test_random_families(name):
     found = results(equations.FAMILIES[name], range(2))
-    assert Verdict.WRONG not in [result.verdict for result in found]
+    assert Rating.WRONG not in [result.rating for result in found]
 
 
 def test_a_jump_in_the_source_is_located():

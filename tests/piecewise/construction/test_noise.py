@@ -1,6 +1,5 @@
 """Rounding error in f, and features that must not be taken for it."""
 
-
 import mpmath
 import numpy as np
 import pytest

@@ -1,6 +1,5 @@
 """Cuts at kinks and jumps, and towards singular edges."""
 
-
 import numpy as np
 import pytest
 from scipy import interpolate
