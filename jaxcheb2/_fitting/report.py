@@ -1,10 +1,12 @@
-"""What a fit finds, and the report that a user gets of it."""
+"""What a fitting method returns, and the report that the user gets of it.
+
+The reports are pickled and written to leaf files, so their names and fields are fixed.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
@@ -12,50 +14,62 @@ from .._runtime.display import show_fields
 from .._runtime.placement import to_device
 from .._series.base import domain_of
 from .._series.cheb2 import Cheb2
-from .uncertainty import Root, StandardError
+from .uncertainty import CovarianceFactor, StandardError
 
 
-class Figures(NamedTuple):
-    """The diagnostics of one or more groups of outputs that were fitted together."""
+class FitStatistics(NamedTuple):
+    """The statistics of one or more groups, each of outputs that were fitted together.
+
+    Attributes:
+        residual: The weighted root mean square of each output's residuals.
+        noise: The standard deviation of each output's noise, at weight 1.
+        smoothing: The smoothing that each output had.
+        group: The index of each output's group.
+        condition: Each group's condition number.
+        covariance_factor: Each group's covariance, for noise of variance 1.
+        outliers: Which values a robust fit left out.
+    """
 
     residual: Float[Array, " outputs"]
     noise: Float[Array, " outputs"]
     smoothing: Float[Array, " outputs"]
     group: Int[Array, " outputs"]
     condition: Float[Array, " groups"]
-    root: Root
+    covariance_factor: CovarianceFactor
     outliers: Bool[Array, "outputs *points"] | None = None
 
 
-class Fit(NamedTuple):
-    """The series, and its figures, which cost nothing until they are asked for."""
+class FitResult(NamedTuple):
+    """A fit's coefficients, and a function that computes its statistics if wanted."""
 
     coeffs: Inexact[Array, "outputs n m"]
-    figures: Callable[[], Figures]
+    statistics: Callable[[], FitStatistics]
 
 
 class FitReport(eqx.Module):
-    """How a fit went, and how far to trust it.
+    """How well a fit matches its data, and how far to trust it.
 
     Attributes:
         residual: The weighted root mean square of the residuals, for each output.
         condition: The condition number of the weighted design matrix. With smoothing
             or `degree="auto"` it is that of the penalised problem, with its columns
-            scaled. If the outputs were fitted apart, it is the largest of theirs.
-        smoothing: The smoothing that was used. `"auto"` chooses one for all outputs,
-            or, if they were fitted apart, one for each.
+            scaled. If the outputs were fitted separately, it is the largest of theirs.
+        smoothing: The smoothing that was used. `"auto"` chooses one value for all
+            outputs, or one for each if they were fitted separately.
     """
 
     residual: Float[Array, "*out"]
     condition: Float[Array, ""]
     smoothing: Float[Array, "*#out"]
 
-    # Leaf files hold exactly those three. So a plain fit's errors ride beside them.
+    # Existing leaf files hold exactly those three leaves. So a plain fit keeps its
+    # `StandardError` in this slot, which is not part of the pytree.
     __slots__ = ("_beside",)
 
     def __setstate__(self, state: Any) -> None:
-        for part in state if isinstance(state, tuple) else [state]:
-            for name, value in part.items():
+        # The state is a dict of the fields, or a pair of that and a dict of the slots.
+        for attributes in state if isinstance(state, tuple) else [state]:
+            for name, value in attributes.items():
                 object.__setattr__(self, name, value)
 
     def __repr__(self) -> str:
@@ -63,9 +77,10 @@ class FitReport(eqx.Module):
 
     @property
     def stderr(self) -> StandardError:
-        """A function: `stderr(x, y)` is the standard error of p(x, y). It is traceable.
+        """A function such that `stderr(x, y)` is the standard error of p(x, y).
 
-        It leaves out the noise of a new measurement, and the bias of too low a degree.
+        It can be traced. It includes neither the noise of a new measurement nor the
+        bias of too low a degree.
         """
         errors = getattr(self, "_errors", None) or getattr(self, "_beside", None)
         if errors is None:
@@ -87,7 +102,7 @@ class FitReport(eqx.Module):
 
     @property
     def outliers(self) -> Bool[Array, "*out_and_points"] | None:
-        """With `robust=True`, which values were left out, in the values' shape."""
+        """Which values `robust=True` left out, in the values' shape, or else None."""
         return getattr(self, "_outliers", None)
 
     def covariance(self) -> Float[Array, "*out c c"]:
@@ -96,30 +111,53 @@ class FitReport(eqx.Module):
 
 
 class WholeFitReport(FitReport):
-    """That of a robust or an automatic fit, all of which is in its leaves."""
+    """The report of a robust or an automatic fit, all of which is in its leaves."""
 
     _errors: StandardError
     _outliers: Bool[Array, "*out_and_points"] | None
 
     def __repr__(self) -> str:
         names = ["residual", "condition", "smoothing", "noise"]
-        return show_fields(self, names + ["outliers"] * (self._outliers is not None))
+        if self._outliers is not None:
+            names.append("outliers")
+        return show_fields(self, names)
 
 
-def report_on(
-    p: Cheb2, figures: Figures, points: tuple[int, ...], varies: bool, whole: bool
+def make_report(
+    p: Cheb2,
+    statistics: FitStatistics,
+    point_shape: tuple[int, ...],
+    *,
+    smoothing_per_output: bool,
+    errors_are_leaves: bool,
 ) -> FitReport:
-    """The report for points of that shape, whose smoothing perhaps `varies`."""
-    residual, noise, smoothing, group = (a.reshape(p.shape) for a in figures[:4])
-    smoothing = smoothing if varies else figures.smoothing[0]
-    fields = residual, figures.condition.max(), smoothing
-    residual, condition, smoothing = to_device(fields)
+    """The report of the fit p, in the user's shapes of outputs and points."""
+    residual = statistics.residual.reshape(p.shape)
+    noise = statistics.noise.reshape(p.shape)
+    group = statistics.group.reshape(p.shape)
+    if smoothing_per_output:
+        smoothing = statistics.smoothing.reshape(p.shape)
+    else:
+        smoothing = statistics.smoothing[0]
+    condition = statistics.condition.max()
+    residual, condition, smoothing = to_device((residual, condition, smoothing))
+
     one = Cheb2(np.ones((1, 1), noise.dtype), domain_of(p), outside=p.outside)
-    noise, root, group = to_device((noise, figures.root, group))
-    errors = StandardError(noise, root, group, one, p.degree)
-    if not whole:
-        report = FitReport(residual, condition, smoothing)
+    noise, factor, group = to_device((noise, statistics.covariance_factor, group))
+    errors = StandardError(
+        noise=noise, root=factor, group=group, one=one, degree=p.degree
+    )
+    if not errors_are_leaves:
+        report = FitReport(residual=residual, condition=condition, smoothing=smoothing)
         object.__setattr__(report, "_beside", errors)
         return report
-    outliers = jax.tree.map(lambda a: a.reshape(p.shape + points), figures.outliers)
-    return WholeFitReport(residual, condition, smoothing, errors, to_device(outliers))
+    outliers = statistics.outliers
+    if outliers is not None:
+        outliers = outliers.reshape(p.shape + point_shape)
+    return WholeFitReport(
+        residual=residual,
+        condition=condition,
+        smoothing=smoothing,
+        _errors=errors,
+        _outliers=to_device(outliers),
+    )

@@ -1,3 +1,5 @@
+"""The noise, covariance and standard errors at a fixed degree."""
+
 import copy
 import pickle
 
@@ -17,7 +19,7 @@ from tests.helpers import SQUARE, UNIT, close, scatter
 DEGREE = (3, 2)
 
 
-def textbook(x, y, z, w, u, v, used=slice(None), penalty=0):
+def dense_reference(x, y, z, w, u, v, used=slice(None), penalty=0):
     """The noise, the covariance, and the standard errors at (u, v)."""
     x, y, u, v = (np.asarray(a, float) for a in (x, y, u, v))
     a, at = (chebvander2d(*points, DEGREE)[:, used] for points in ((x, y), (u, v)))
@@ -26,8 +28,8 @@ def textbook(x, y, z, w, u, v, used=slice(None), penalty=0):
     residuals = z - a @ inverse @ (a.T @ (w * z))
     freedom = (w > 0).sum() - np.trace(inverse @ gram)
     variance = (w * abs(residuals) ** 2).sum() / freedom
-    spread = np.sqrt(variance * ((at @ inverse) * at).sum(1))
-    return np.sqrt(variance), variance * inverse, spread
+    stderr = np.sqrt(variance * ((at @ inverse) * at).sum(1))
+    return np.sqrt(variance), variance * inverse, stderr
 
 
 def sample(seed=0):
@@ -37,7 +39,7 @@ def sample(seed=0):
     return x, y, rng.normal(size=60), w, *scatter(count=10, seed=2)
 
 
-def agree(report, expected, u, v, output=()):
+def assert_agrees(report, expected, u, v, output=()):
     found = report.noise, report.covariance(), report.stderr(u, v)
     for actual, wanted in zip(found, expected, strict=True):
         close(np.asarray(actual)[output], wanted, 100)
@@ -47,7 +49,7 @@ def agree(report, expected, u, v, output=()):
 def test_weighted_least_squares(dtype, seed):
     x, y, z, w, u, v = sample(seed)
     _, report = jc.fit(x, y, z, DEGREE, SQUARE, weights=w, full_output=True)
-    agree(report, textbook(x, y, z, w, u, v), u, v)
+    assert_agrees(report, dense_reference(x, y, z, w, u, v), u, v)
     assert report.outliers is None and report.noise.dtype == dtype
 
 
@@ -57,7 +59,9 @@ def test_complex_outputs_with_masks_of_their_own():
     values = np.ma.array([z + 1j * x**5, z * y, z], mask=[x > 2, x > 0.8, x > 2])
     _, report = jc.fit(x, y, values, DEGREE, SQUARE, weights=w, full_output=True)
     for k, row in enumerate(values):
-        agree(report, textbook(x, y, row.data, w * ~row.mask, u, v), u, v, k)
+        assert_agrees(
+            report, dense_reference(x, y, row.data, w * ~row.mask, u, v), u, v, k
+        )
 
 
 @pytest.mark.slow
@@ -66,10 +70,10 @@ def test_total_degree_leaves_zeros():
     options = {"weights": w, "total_degree": 2, "full_output": True}
     _, report = jc.fit(x, y, z, DEGREE, SQUARE, **options)
     used = np.indices((4, 3)).sum(0).ravel() <= 2
-    noise, part, spread = textbook(x, y, z, w, u, v, used)
+    noise, part, stderr = dense_reference(x, y, z, w, u, v, used)
     whole = np.zeros((12, 12))
     whole[np.ix_(used, used)] = part
-    agree(report, (noise, whole, spread), u, v)
+    assert_agrees(report, (noise, whole, stderr), u, v)
 
 
 @pytest.mark.slow
@@ -80,7 +84,9 @@ def test_smoothing_gives_wahbas_bands():
     unit = np.eye(12).reshape(12, 4, 3)
     energy = lambda c: np.asarray(jc.Cheb2(c).roughness())
     bending = (energy(unit[:, None] + unit) - energy(unit[:, None] - unit)) / 4
-    agree(report, textbook(x, y, z, w, u, v, penalty=0.01 * bending), u, v)
+    assert_agrees(
+        report, dense_reference(x, y, z, w, u, v, penalty=0.01 * bending), u, v
+    )
 
 
 def test_a_table(rng):
@@ -88,7 +94,7 @@ def test_a_table(rng):
     z = rng.normal(size=(9, 7))
     x, y = (a.ravel() for a in np.meshgrid(xs, ys, indexing="ij"))
     _, report = jc.fit_grid(xs, ys, z, DEGREE, full_output=True)
-    agree(report, textbook(x, y, z.ravel(), np.ones(63), u, v), u, v)
+    assert_agrees(report, dense_reference(x, y, z.ravel(), np.ones(63), u, v), u, v)
 
 
 def test_bands_cover_the_truth():
@@ -105,7 +111,7 @@ def test_points_outside_follow_the_series():
     )[1]
     assert np.isnan(report("nan").stderr([2, np.nan], 0)).all()
     assert report("clip").stderr(2, 0) == report("nan").stderr(1, 0)
-    far = textbook(x, y, z, w, [2], [0])[2][0]
+    far = dense_reference(x, y, z, w, [2], [0])[2][0]
     close(report("extrapolate").stderr(2, 0), far, 100)
     with pytest.raises(ValueError, match="outside the domain"):
         report("raise").stderr(2, 0)
@@ -122,8 +128,8 @@ def test_no_points_to_spare_say_nothing_of_the_noise():
 def test_what_a_plain_report_keeps():
     x, y, z, w, u, v = sample()
     _, report = jc.fit(x, y, z, DEGREE, SQUARE, weights=w, full_output=True)
-    for twin in pickle.loads(pickle.dumps(report)), copy.deepcopy(report):
-        assert (twin.stderr(u, v) == report.stderr(u, v)).all()
+    for duplicate in pickle.loads(pickle.dumps(report)), copy.deepcopy(report):
+        assert (duplicate.stderr(u, v) == report.stderr(u, v)).all()
     assert eqx.tree_equal(report, jax.tree.map(lambda a: a, report))
     with pytest.raises(AttributeError, match=r"Pass report\.stderr"):
         jax.tree.map(np.asarray, report).stderr(u, v)
@@ -133,16 +139,18 @@ def test_what_a_plain_report_keeps():
 def test_stderr_is_traceable(dtype):
     x, y, z, w, u, v = sample()
     _, report = jc.fit(x, y, z, DEGREE, SQUARE, weights=w, full_output=True)
-    expected = textbook(x, y, z, w, u, v)[2]
+    expected = dense_reference(x, y, z, w, u, v)[2]
     close(jax.jit(report.stderr)(u, v), expected, 100)
     close(jax.jit(lambda f: jax.vmap(f)(u, v))(report.stderr), expected, 100)
     many = jnp.tile(u, 10**4), jnp.tile(v, 10**4)  # More than a block.
     close(eqx.filter_jit(report.stderr)(*many)[-10:], expected, 100)
     close(report.stderr(*many)[-10:], expected, 100)
     ends, h = np.array([-1, 0.3, 1]), 1e-6
-    slope = np.subtract(*(textbook(x, y, z, w, ends + d, [0] * 3)[2] for d in (h, -h)))
+    difference = np.subtract(
+        *(dense_reference(x, y, z, w, ends + d, [0] * 3)[2] for d in (h, -h))
+    )
     found = jax.vmap(jax.grad(report.stderr), (0, None))(ends, 0.0)
-    np.testing.assert_allclose(found, slope / 2 / h, 1e-4)
+    np.testing.assert_allclose(found, difference / 2 / h, 1e-4)
 
 
 @pytest.mark.slow
@@ -154,7 +162,7 @@ def test_errors_of_a_stack_of_fits():
 
     stack, expected = (
         jax.jit(jax.vmap(errors))(jnp.stack([w, w**2])),
-        textbook(x, y, z, w**2, u, v),
+        dense_reference(x, y, z, w**2, u, v),
     )
     close(stack(u, v)[1], expected[2], 100)
     close(stack.covariance()[1], expected[1], 100)

@@ -1,143 +1,193 @@
-"""What a surface is taken to look like, before the data are seen.
+"""The prior on the coefficients, for given hyperparameters and data.
 
-Its coefficients are independent and normal. The variance of a term of frequencies
-(s, t), over that of the noise, is exp(a - 2 (S^q + T^q)^(p/q) - g [s, t > 0]), where
-S = (αs)^d and T = (βt)^(1/d). So α and β say how smooth each axis is, p whether the
-terms fall as those of a wave or of a rough field do, d how far the axes differ in that,
-and g how nearly the surface is a sum of two curves. The constants are empirical.
+The coefficients are independent and normal, with mean 0. All variances here are over
+that of the noise. They follow the formula in `hyperparameters`, except where the data
+cannot inform it: there they are raised, so that the error bars admit what is unknown.
 """
-
-import math
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from ..least_squares import Terms
-from .bases import Basis, Waves
-from .levels import Levels
+from ..data.normalised import NormalisedData
+from ..terms import Terms, terms_up_to
+from .bases import CosineAxes, PriorBasis
+from .hyperparameters import PriorParameters, Theta
 
-# The parameters are a, log α, log β, log p, g, log q and log d.
-Parameters = Float[np.ndarray, " 7"]
+# The highest term along an axis. It bounds the time and memory.
+# Empirical; no test pins its value.
+_MAX_DEGREE = 255
 
-# Weak beliefs about them, which matter only if there are few data.
-USUAL = np.array([8, -0.7, -0.7, 0.5, 0, 0.7, 0])
-SPREAD = np.array([30, 2.5, 2.5, 0.4, 3, 0.4, 0.17])
-# The longest step that the search takes in each.
-STRIDE = np.array([8, 1, 1, 0.4, 3, 0.4, 0.3])
+# The data and the prior weigh about equally in a term whose variance is this over the
+# number of points. Derived: the mean square of a term is about a quarter.
+DETECTABLE_VARIANCE = 4
 
-_MOST_DEGREE = 255
-# A term that a table cannot show may be 0.3 times the one that is two degrees lower.
-_UNSEEN_DROP = 2.5
-# Cosines reach beyond the edges by this many radians of the highest frequency, for each
-# unit by which the log variance falls up to it, and by at least the second number.
-_MARGIN_RATE, _LEAST_MARGIN = 1 / 3, 6
+# A term is left out if the data would decide less than about this share of it.
+# Empirical; no test pins its value.
+_MIN_DATA_SHARE = 0.03
 
+# A log variance is at most this far below the threshold for keeping a term, so that its
+# precision is finite. It only guards the arithmetic.
+_MAX_LOG_SHORTFALL = 20
 
-def oddness(theta: Parameters, count: int) -> tuple[float, np.ndarray, np.ndarray]:
-    """Minus twice the log of the belief in the parameters, with two derivatives.
+# A log variance is at most this, so that its precision is not 0. It too is a guard.
+_MAX_LOG_VARIANCE = 200
 
-    A few dozen points cannot tell noise from detail, so precision has a price.
-    """
-    off, price = (theta - USUAL) / SPREAD, min(count / 16, 1) ** 2
-    undetectable = np.log(0.01 / count)  # No surface is cheaper than one this faint.
-    # That in d is Cauchy's, the rest normal: an axis along which the data are exactly
-    # linear must not make the other one seem smooth.
-    terms, weights = off**2, np.ones(len(theta))
-    terms[-1], weights[-1] = 2 * np.log1p(terms[-1]), 2 / (1 + terms[-1])
-    value = float(terms.sum() + price * max(theta[0], undetectable))
-    slope = 2 * weights * off / SPREAD
-    slope[0] += price * (theta[0] > undetectable)
-    return value, slope, np.diag(2 * weights / SPREAD**2)
+# The log variance of a term that a table cannot show is at most this far below that of
+# the term two degrees lower. So its standard deviation is at least 0.3 times as large.
+# Test: test_the_bands_hold_between_few_rows.
+_MAX_ALIASED_DROP = 2.5
 
+# Cosines have zero slope at the ends of their interval, so it reaches beyond the
+# domain. The margin is this many radians of the highest frequency, for each unit by
+# which the log variance falls up to it.
+# Empirical; no test pins its value.
+_MARGIN_RADIANS_PER_FALL = 1 / 3
 
-def flat_up_to(degree: np.ndarray) -> Parameters:
-    """Parameters under which terms fall slowly up to that degree, and then quickly."""
-    return np.r_[3, -np.log(degree + 1), 1.2, USUAL[4:]]
+# The margin is at least this many radians.
+# Empirical; no test pins its value.
+_MIN_MARGIN_RADIANS = 6
 
+# The fall counts as at least this, so that a faint prior has a highest frequency too.
+# Empirical; no test pins its value.
+_MIN_FALL = 2
 
-def _named(theta: Parameters) -> tuple[float, ...]:
-    """a, g, α, β, p, q and d."""
-    a, log_alpha, log_beta, log_p, g, log_q, log_d = theta.tolist()
-    return a, g, *map(math.exp, (log_alpha, log_beta, log_p, log_q, log_d))
+# That frequency counts as at least this, which bounds the margin.
+# Empirical; no test pins its value.
+_MIN_FREQUENCY = 0.5
 
+# Where there are too many terms, the threshold goes this far above the log variance of
+# the last that has room, so that ties cannot exceed the limit. It only covers rounding.
+_TIE_MARGIN = 1e-9
 
-def _log_density(theta: Parameters, s: np.ndarray, t: np.ndarray) -> np.ndarray:
-    a, g, alpha, beta, p, q, d = _named(theta)
-    total = (alpha * s) ** (q * d) + (beta * t) ** (q / d)
-    return a - 2 * total ** (p / q) - g * (s * t > 0)
+# The step in θ for forward differences. The search needs only a few digits of them.
+_DIFFERENCE_STEP = 1e-6
 
 
-class Prior(NamedTuple):
-    """The prior with those parameters, on that basis."""
+class CoefficientPrior:
+    """The prior with the hyperparameters `theta`, on a `basis` chosen to suit them."""
 
-    theta: Parameters
-    basis: Basis
-    levels: list[Levels]
+    def __init__(
+        self, theta: Theta, cosine_axes: CosineAxes, data: NormalisedData
+    ) -> None:
+        self.theta = theta
+        self.parameters = PriorParameters.of(theta)
+        self.data = data
+        # The log variance from which a term is worth keeping.
+        self._threshold = np.log(DETECTABLE_VARIANCE * _MIN_DATA_SHARE / data.count)
+        self.basis = self._choose_basis(cosine_axes)
 
-    @staticmethod
-    def on(
-        waves: Waves, theta: Parameters, least: float, levels: list[Levels]
-    ) -> "Prior":
-        """With cosines wide enough for the terms whose log variance is `least`."""
-        a, _, alpha, beta, p, _, d = _named(theta)
-        fall = max(a - least, 2)
-        highest = (fall / 2) ** (1 / np.array([p * d, p / d])) / [alpha, beta]
-        radians = max(_MARGIN_RATE * fall, _LEAST_MARGIN)
-        margins = radians / np.clip(highest, 0.5, _MOST_DEGREE / 2)
-        x, y = (1 + m if wave else None for m, wave in zip(margins, waves, strict=True))
-        return Prior(theta, Basis((x, y)), levels)
+    def choose_terms(self, max_terms: int, required: Terms) -> Terms:
+        """The likeliest terms, up to `max_terms`, and those `required`.
 
-    def _tied(self, s: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
-        """For each frequency a lower one, and the most that the log variance may drop.
-
-        Symmetric data make the last mode that n levels show exactly zero, which would
-        pass for a steep fall. So modes n and n + 1 are tied to those two lower.
+        They are sorted by their degree in x, and then in y. If the points lie on a
+        curve, the terms of its equation are included, for the sake of the error bars.
         """
-        levels = self.levels[axis]
-        unit = np.pi / np.ptp(levels.values) if self.basis.waves[axis] else 1
-        is_tied = abs(s / unit - (levels.number + 0.5)) < 1
-        return np.where(is_tied, np.maximum(s - 2 * unit, 1), s), _UNSEEN_DROP * is_tied
+        terms = self._likely_terms(max_terms)
+        curve = self.data.curve_degree
+        if not len(required[0]) and not curve:
+            return terms
+        curve_terms = terms_up_to((curve, curve), curve)
+        i, j = np.unique(np.hstack([terms, required, curve_terms]), axis=1)
+        return i, j
 
-    def _log_density(
-        self, theta: Parameters, s: np.ndarray, t: np.ndarray
-    ) -> np.ndarray:
-        """With the modes that a table cannot show tied to lower ones."""
-        own = _log_density(theta, s, t)
-        if all(levels.number == np.inf for levels in self.levels):
-            return own
-        (s, first), (t, second) = self._tied(s, 0), self._tied(t, 1)
-        return np.maximum(own, _log_density(theta, s, t) - first - second)
+    def variances(self, terms: Terms) -> Float[np.ndarray, " c"]:
+        """The variance of each term. The first is the constant, which has no prior."""
+        i, j = terms
+        lowest = self._threshold - _MAX_LOG_SHORTFALL
+        clipped = np.clip(self.log_variances(terms), lowest, _MAX_LOG_VARIANCE)
+        variances = np.exp(clipped)
+        # A slope too faint to detect may still be there, and the errors must show it.
+        variances[np.maximum(i, j) == 1] += DETECTABLE_VARIANCE / self.data.count
+        # Points on a curve cannot show which terms of its equation are small.
+        variances[i + j <= self.data.curve_degree] = variances[1:].max()
+        variances[0] = np.inf
+        return variances
 
-    def log_variance(self, terms: Terms) -> Float[np.ndarray, " c"]:
-        """That of each term."""
-        (i, j), (ds, dt) = terms, self.basis.spacing
-        total = self._log_density(self.theta, ds * i, dt * j)
-        # A cosine stands for a band of frequencies. A constant's is half as wide.
-        for wave, k, width in zip(self.basis.waves, terms, (ds, dt), strict=True):
-            if wave:
+    def log_variances(self, terms: Terms) -> Float[np.ndarray, " c"]:
+        """The log variance of each term, without the adjustments in `variances`."""
+        steps = self.basis.frequency_step
+        total = self._log_spectrum_with_floor(
+            self.parameters, steps[0] * terms[0], steps[1] * terms[1]
+        )
+        # A cosine stands for a band of frequencies. The constant's is half as wide.
+        axes = zip(self.basis.cosine_axes, terms, steps, strict=True)
+        for is_cosine, k, width in axes:
+            if is_cosine:
                 total = total + np.log(width / (1 + (k == 0)))
         return total
 
-    def slopes(self, terms: Terms) -> Float[np.ndarray, "c 7"]:
-        """Its derivatives in the parameters."""
-        where, steps = self.basis.spacing[:, None] * terms, 1e-6 * np.eye(len(USUAL))
-        moved = [self._log_density(self.theta + h, *where) for h in steps]
-        return (moved - self._log_density(self.theta, *where)).T / 1e-6
+    def jacobian(self, terms: Terms) -> Float[np.ndarray, "c 7"]:
+        """The derivatives of `log_variances` in θ, with the basis held fixed."""
+        s, t = self.basis.frequency_step[:, None] * terms
 
-    def likely_terms(self, least: float, most: int) -> Terms:
-        """Up to `most` whose log variance is at least `least`, sorted by degree."""
-        degree, floor = np.arange(_MOST_DEGREE + 1), least + min(self.theta[4], 0) - 1
-        axes = (degree, 0 * degree), (0 * degree, degree)
-        last = [
-            degree.max(where=self.log_variance(a) >= floor, initial=1) for a in axes
+        def at(theta: Theta) -> np.ndarray:
+            return self._log_spectrum_with_floor(PriorParameters.of(theta), s, t)
+
+        steps = _DIFFERENCE_STEP * np.eye(len(self.theta))
+        moved = np.array([at(self.theta + step) for step in steps])
+        return (moved - at(self.theta)).T / _DIFFERENCE_STEP
+
+    def _choose_basis(self, cosine_axes: CosineAxes) -> PriorBasis:
+        """Give cosines a margin that suits the highest frequency worth keeping."""
+        a, alpha, beta, p, _, _, d = self.parameters
+        fall = max(a - self._threshold, _MIN_FALL)
+        # Along each axis, the frequency at which the formula has fallen by that much.
+        highest = (fall / 2) ** (1 / np.array([p * d, p / d])) / [alpha, beta]
+        radians = max(_MARGIN_RADIANS_PER_FALL * fall, _MIN_MARGIN_RADIANS)
+        margins = radians / np.clip(highest, _MIN_FREQUENCY, _MAX_DEGREE / 2)
+        x, y = (
+            1 + margin if is_cosine else None
+            for margin, is_cosine in zip(margins, cosine_axes, strict=True)
+        )
+        return PriorBasis(half_widths=(x, y))
+
+    def _likely_terms(self, max_terms: int) -> Terms:
+        """Up to `max_terms` of those above the threshold, and the bilinear ones."""
+        # Bound the degrees by looking along each axis. Look below the threshold, since
+        # a mixed term can be likelier than those on the axes if g is negative.
+        degrees = np.arange(_MAX_DEGREE + 1)
+        floor = self._threshold + min(self.parameters.g, 0) - 1
+        last_likely = [
+            degrees.max(where=self.log_variances(on_axis) >= floor, initial=1)
+            for on_axis in ((degrees, 0 * degrees), (0 * degrees, degrees))
         ]
-        highest = [
-            levels.highest_frequency for levels in self.levels
-        ] / self.basis.spacing
-        n, m = np.minimum(last, highest).clip(1).astype(int) + 1
+        frequencies = [levels.highest_frequency for levels in self.data.levels]
+        last_useful = frequencies / self.basis.frequency_step
+        n, m = np.minimum(last_likely, last_useful).clip(1).astype(int) + 1
+
         i, j = np.indices((n, m)).reshape(2, -1)
-        size = np.where(np.maximum(i, j) <= 1, np.inf, self.log_variance((i, j)))
-        if len(size) > most:
-            least = max(least, np.partition(size, -most)[-most] + 1e-9)
-        return i[size >= least], j[size >= least]
+        sizes = np.where(np.maximum(i, j) <= 1, np.inf, self.log_variances((i, j)))
+        threshold = self._threshold
+        if len(sizes) > max_terms:
+            last_with_room = np.partition(sizes, -max_terms)[-max_terms]
+            threshold = max(threshold, last_with_room + _TIE_MARGIN)
+        is_kept = sizes >= threshold
+        return i[is_kept], j[is_kept]
+
+    def _log_spectrum_with_floor(
+        self, parameters: PriorParameters, s: np.ndarray, t: np.ndarray
+    ) -> np.ndarray:
+        """The formula, with a floor under the first terms that a table cannot show.
+
+        Symmetric data make the last term that n levels show exactly zero, which would
+        pass for a steep fall. So terms n and n + 1 may be only so far below those two
+        degrees lower, which have the same parity.
+        """
+        unadjusted = parameters.log_spectrum(s, t)
+        if not self.data.has_discrete_axis:
+            return unadjusted
+        lower_s, drop_in_x = self._floor_reference(s, axis=0)
+        lower_t, drop_in_y = self._floor_reference(t, axis=1)
+        floor = parameters.log_spectrum(lower_s, lower_t) - drop_in_x - drop_in_y
+        return np.maximum(unadjusted, floor)
+
+    def _floor_reference(
+        self, frequency: np.ndarray, *, axis: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The frequency on which each one's floor is based, and the drop allowed."""
+        levels = self.data.levels[axis]
+        # One degree is worth this much frequency: half a period across the levels.
+        unit = np.pi / np.ptp(levels.values) if self.basis.cosine_axes[axis] else 1
+        has_floor = abs(frequency / unit - (levels.number + 0.5)) < 1
+        reference = np.where(has_floor, np.maximum(frequency - 2 * unit, 1), frequency)
+        return reference, _MAX_ALIASED_DROP * has_floor

@@ -1,139 +1,127 @@
-"""Minimise Σ w (z - p)² + Σ precision · c², over the coefficients c of some terms.
+"""Generalised ridge regression: minimise Σ w (z - p)² + Σ precision · c².
 
-The normal equations are quick, since they follow from a table of moments. But they
-square the condition number, which is large where precise data leave gaps. A QR
-factorisation of the equations themselves then takes over.
+The Cholesky factorisation of the normal equations is tried first. It loses too many
+digits where precise data leave gaps, since the precisions are then tiny and the data
+do not determine every term. A QR factorisation of the equations themselves takes over.
 """
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from ..._runtime.padding import resize
-from ..least_squares import Terms
-from .bases import Basis
-from .dense import linalg, product, triangle
-from .sums import BLOCK, Block, Sums
+from ..dense import linalg
+from ..terms import Terms
+from .bases import PriorBasis
+from .equations import ResidualEquations
 
-# The factor of the normal equations keeps about four digits at this condition number.
-_MOST_CONDITION = 1e6
+# The Cholesky factor keeps about four digits at this condition number, as eps times its
+# square is 1e-4.
+# Test: test_exact_data_on_a_disc_keep_their_digits.
+_MAX_CONDITION = 1e6
+
+# The condition number need not be estimated if each precision is this share of its
+# diagonal entry, which bounds the smallest eigenvalue from below. It saves time.
+_SAFE_PRECISION_SHARE = 100 / _MAX_CONDITION**2
+
 # A sum of squares that is found by subtraction keeps about six digits at this share.
-CANCELLATION = 1e-9
+# Test: test_faint_noise_is_measured.
+_MIN_REMAINING_SHARE = 1e-9
+
+# The rounding error of that subtraction, as a share: a few eps. It is added, so that
+# the result is positive.
+_SUBTRACTION_ERROR = 1e-15
+
+# LAPACK's block size in `dtpqrt`. It only affects speed.
+_LAPACK_BLOCK_SIZE = 32
 
 
-class Ridge(NamedTuple):
-    """The solution, and the objective's value there. Its Hessian is 2 RᵀR."""
+class RidgeSolution(NamedTuple):
+    """The minimiser c, the objective there, and R, where the Hessian is 2 RᵀR."""
 
     c: Float[np.ndarray, "c k"]
-    squares: float
-    factor: Float[np.ndarray, "c c"]  # R, which is upper triangular.
+    objective: float
+    factor: Float[np.ndarray, "c c"]
 
 
-def ridge(
-    sums: Sums, basis: Basis, terms: Terms, precision: Float[np.ndarray, " c"]
-) -> Ridge:
-    """Solve for the change to `sums.base`, all of whose terms must be included."""
-    base = resize(sums.base, (*np.max(terms, 1),))[:, *terms].T
-    problem = sums, basis, terms, precision, base
-    change = _by_cholesky(*problem) or _by_qr(*problem)
+def suffers_cancellation(objective: float, equations: ResidualEquations) -> bool:
+    """Whether the normal equations give so small an objective with too few digits."""
+    return objective < _MIN_REMAINING_SHARE * equations.sum_of_squares
+
+
+def solve_ridge(
+    equations: ResidualEquations,
+    basis: PriorBasis,
+    terms: Terms,
+    precision: Float[np.ndarray, " c"],
+) -> RidgeSolution:
+    """Solve on those terms, which must include the terms of `equations.base`.
+
+    The unknown is the change to the base, but the penalty is on their sum.
+    """
+    base = resize(equations.base, (*np.max(terms, 1),))[:, *terms].T
+    change = _by_cholesky(equations, basis, terms, precision, base)
+    if change is None:
+        change = _by_qr(equations.reduced_rows(basis, terms), precision, base)
     return change._replace(c=base + change.c)
 
 
 def _by_cholesky(
-    sums: Sums, basis: Basis, terms: Terms, precision: np.ndarray, base: np.ndarray
-) -> Ridge | None:
-    """None if too many digits would be lost."""
-    lapack, (matrix, descent) = linalg().lapack, basis.equations(sums, terms)
+    equations: ResidualEquations,
+    basis: PriorBasis,
+    terms: Terms,
+    precision: np.ndarray,
+    base: np.ndarray,
+) -> RidgeSolution | None:
+    """The change to the base, or None if too many digits would be lost."""
+    matrix, data_rhs = equations.normal_equations(basis, terms)
     matrix.flat[:: len(matrix) + 1] += precision
-    factor, failed = lapack.dpotrf(matrix.T, overwrite_a=True)
-    # Each term is at most 1 in size, which bounds the diagonal.
-    diagonal = sums.points.count + precision
-    is_regularised = (precision / diagonal)[1:].min(
-        initial=1
-    ) > 100 / _MOST_CONDITION**2
-    if failed or not (
-        is_regularised
-        or lapack.dtrcon(factor / np.sqrt(diagonal))[0] > 1 / _MOST_CONDITION
-    ):
+    # The transpose is the same matrix in Fortran order, so it is factored in place.
+    factor, failed = linalg().lapack.dpotrf(matrix.T, overwrite_a=True)
+    if failed or not _is_well_conditioned(factor, precision, equations.data.count):
         return None
-    pull = base * precision[:, None]
-    change = linalg().cho_solve((factor, False), descent - pull)
-    left = sums.squares - (change * (descent - pull)).sum() + (base * pull).sum()
+
+    penalty_gradient = base * precision[:, None]
+    rhs = data_rhs - penalty_gradient
+    change = linalg().cho_solve((factor, False), rhs)
+    squares = equations.sum_of_squares
+    objective = squares - (change * rhs).sum() + (base * penalty_gradient).sum()
     # A search on polynomials cures cancellation more cheaply, by moving the base.
-    if any(basis.waves) and left < CANCELLATION * sums.squares:
+    if any(basis.cosine_axes) and suffers_cancellation(objective, equations):
         return None
-    return Ridge(change, max(left, 0) + 1e-15 * sums.squares, factor)
+    objective = max(objective, 0) + _SUBTRACTION_ERROR * squares
+    return RidgeSolution(c=change, objective=objective, factor=factor)
+
+
+def _is_well_conditioned(
+    factor: np.ndarray, precision: np.ndarray, point_count: int
+) -> bool:
+    # No term exceeds 1 and the weights sum to the count, which bounds the diagonal.
+    diagonal = point_count + precision
+    # The constant is left out, as it has no prior and the data always determine it.
+    if (precision / diagonal)[1:].min(initial=1) > _SAFE_PRECISION_SHARE:
+        return True
+    reciprocal_condition = linalg().lapack.dtrcon(factor / np.sqrt(diagonal))[0]
+    return reciprocal_condition > 1 / _MAX_CONDITION
 
 
 def _by_qr(
-    sums: Sums, basis: Basis, terms: Terms, precision: np.ndarray, base: np.ndarray
-) -> Ridge:
-    count, root = len(precision), np.sqrt(precision)
-    prior = np.zeros((count + base.shape[1],) * 2, order="F")
-    prior[:count] = np.c_[np.diag(root), -root[:, None] * base]
-    r = _absorbed(prior, _data_equations(sums, basis, terms))
+    data_rows: np.ndarray, precision: np.ndarray, base: np.ndarray
+) -> RidgeSolution:
+    """The change to the base, from the penalty's rows stacked on the data's."""
+    count = len(precision)
+    width = count + base.shape[1]
+    scale = np.sqrt(precision)
+    penalty_rows = np.zeros((width, width), order="F")
+    penalty_rows[:count] = np.c_[np.diag(scale), -scale[:, None] * base]
+    # The penalty's rows are already triangular, which this QR factorisation exploits.
+    r = linalg().lapack.dtpqrt(
+        0, min(_LAPACK_BLOCK_SIZE, width), penalty_rows, data_rows, overwrite_a=True
+    )[0]
     factor = r[:count, :count]
-    change = linalg().solve_triangular(factor, r[:count, count:])
-    return Ridge(change, (r[count:, count:] ** 2).sum(), factor)
-
-
-def _absorbed(r: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """The triangular factor of that triangle with more rows below it."""
-    return linalg().lapack.dtpqrt(0, min(32, len(r)), r, rows, overwrite_a=True)[0]
-
-
-def _data_equations(sums: Sums, basis: Basis, terms: Terms) -> np.ndarray:
-    """Rows [A r] with the same sums of squares as the data's, but few of them."""
-    if any(basis.waves) or sums.points.count < 4 * len(terms[0]):
-        return _reduced(sums, basis, terms)
-    # A pass over many points is dear, so it takes in the terms that may be wanted next.
-    columns, r = sums.reduced
-    if not all(term in columns for term in zip(*terms, strict=True)):
-        near = np.array(terms)[:, None] + np.indices((3, 3)).reshape(2, -1, 1)
-        i, j = np.unique(near.reshape(2, -1), axis=1)
-        columns = {term: k for k, term in enumerate(zip(i, j, strict=True))}
-        _, r = sums.reduced = columns, _reduced(sums, basis, (i, j))
-    wanted = [columns[term] for term in zip(*terms, strict=True)]
-    return np.c_[r[:, wanted], r[:, len(columns) :]]
-
-
-def _reduced(sums: Sums, basis: Basis, terms: Terms) -> np.ndarray:
-    """One pass over the points, which holds a block of rows at a time."""
-    expansions = basis.expansions(np.max(terms, 1))
-    degree = np.maximum([a.shape[1] for a in expansions], sums.base.shape[1:])
-    rows = np.zeros((0, len(terms[0]) + len(sums.base)))
-    for block in sums.points.blocks():
-        tables = block.tables(degree)
-        block = block._replace(z=block.z - block.series(sums.base, *tables))
-        pairs = zip(expansions, tables, strict=True)
-        f, g = (product(a, table[: a.shape[1]]) for a, table in pairs)
-        for more in _rows(block, f, g, terms):
-            is_tall = len(rows) > rows.shape[1]
-            rows = np.vstack([triangle(rows) if is_tall else rows, more])
-    return triangle(rows) if len(rows) > 2 * rows.shape[1] else rows
-
-
-def _rows(
-    block: Block, f: np.ndarray, g: np.ndarray, terms: Terms
-) -> Iterator[np.ndarray]:
-    """A block's rows [A r], from each axis's terms f and g at its points."""
-    (i, j), (z, w) = terms, block[2:]
-    if w.ndim == 1:
-        yield (np.vstack([f[i] * g[j], z]) * np.sqrt(w)).T
-        return
-    if np.ptp(w) == 0:
-        # A whole table is first rotated along each axis, to a row for each term of it.
-        (across, f), (along, g) = (linalg().qr(a.T) for a in (f, g))
-        f, g = f[: f.shape[1]].T, g[: g.shape[1]].T
-        z = np.array([product(product(across.T, part), along) for part in z])
-        inside = np.s_[..., : f.shape[1], : g.shape[1]]
-        kept, z[inside] = z[inside].copy(), 0
-        rest = np.diag(np.linalg.norm(z * np.sqrt(w), axis=(1, 2)))
-        yield np.c_[np.zeros((len(z), len(i))), rest]
-        z, w = kept, w[inside]
-    a, b = np.nonzero(w)
-    for start in range(0, len(a), BLOCK):
-        s, t = a[start : start + BLOCK], b[start : start + BLOCK]
-        yield (np.vstack([f[:, s][i] * g[:, t][j], z[:, s, t]]) * np.sqrt(w[s, t])).T
+    return RidgeSolution(
+        c=linalg().solve_triangular(factor, r[:count, count:]),
+        objective=(r[count:, count:] ** 2).sum(),
+        factor=factor,
+    )

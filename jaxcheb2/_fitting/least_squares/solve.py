@@ -1,12 +1,22 @@
-"""Minimise Σ w |z - p(x, y)|² + smoothing · roughness(p), differentiably."""
+"""Minimise Σ w |z - p(x, y)|² + smoothing · roughness(p), differentiably.
+
+The stages are: summarise the data, reduce them to a triangular system, append the
+penalty's rows and solve by QR, and then run any check that the solution calls for.
+Outside a trace each stage is its own kernel, so that one that is not needed is never
+compiled. Inside a trace, or for data that are committed to devices, they are compiled
+together as one program.
+
+No stage is differentiated. Derivatives come from the implicit function theorem on the
+normal equations, and reuse the factor of the solution.
+"""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Inexact
+from jaxtyping import Array, Float
 
 from ..._kernels import lapack
 from ..._kernels.basis import einsum
@@ -21,149 +31,228 @@ from ..._runtime.jit import kernel
 from ..._runtime.padding import resize
 from ..._runtime.placement import is_committed
 from ..._runtime.tracing import branch, in_trace, to_numpy, traced
-from .design import Design
-from .noise import HARMLESS_GAIN, gains, magnifies_noise
-from .reduce import Reduced, reduce
-from .samples import Census, Samples, take_census
-from .smoothing import cross_validate, distinct_rows
-from .terms import bending
+from ..data.degeneracy import are_collinear
+from ..data.duplicates import count_distinct_rows
+from ..data.samples import FitSamples
+from ..data.summary import DataSummary, summarise
+from ..terms import reachable_degree
+from .amplification import MAX_SAFE_GAIN, amplifies_noise, estimate_gain
+from .cross_validation import choose_smoothing
+from .design import DesignMatrix
+from .penalty import penalty_matrix
+from .reduction import ReducedSystem, reduce_to_triangle
+from .solution import LeastSquaresSolution, is_rank_deficient
 
-_DRAWS = 6
+# The probe vectors that estimate the gain, of which only the order of magnitude
+# matters.
+# Empirical; no test pins its value.
+_PROBE_COUNT = 6
+
+# The points are tested for lying on a line only if the condition number times eps is
+# above this, as it is when they do. It saves a pass over the points of a sound fit.
+# Empirical; no test pins its value.
+_SUSPECT_CONDITION_EPS = 1 / 1024
 
 
-class Solution(NamedTuple):
-    """The fit, valid if `determined`, and its diagnostics."""
+class _ScaledSolution(NamedTuple):
+    """A solution, with the unknowns c and the gain that later stages work from."""
 
-    coeffs: Inexact[Array, "outputs n m"]
-    condition: Float[Array, ""]
-    smoothing: Float[Array, ""]
-    determined: Bool[Array, ""]
-    magnified: Bool[Array, ""]  # Noise makes it wrong between the points.
-    # R, where the objective's Hessian is RᵀR. A whole table has one for each axis.
-    factors: tuple[Float[Array, "c c"], ...]
+    c: Float[Array, "c k"]
+    gain: Float[Array, "side side"]
+    solution: LeastSquaresSolution
 
 
-def has_gap(sigma: Float[Array, " c"]) -> Bool[Array, ""]:
-    """Whether singular values drop abruptly to rounding level: an exact dependence.
+def solve_least_squares(
+    samples: FitSamples,
+    ends: Float[Array, "2 2"],
+    smoothing: Float[Array, ""] | None,
+    *,
+    degree: tuple[int, int],
+    total_degree: int,
+    penalised: bool,
+) -> LeastSquaresSolution:
+    """Fit the terms up to `degree` and `total_degree`.
 
-    Points that merely cover the domain badly make them fall gradually. The constants
-    are empirical, and allow for the rounding errors of millions of equations.
+    A `smoothing` of None is chosen by cross-validation. Unless `penalised`, the
+    smoothing must be 0.
     """
-    negligible = sigma[1:] < 1024 * jnp.finfo(sigma.dtype).eps * sigma[0]
-    return (negligible & (sigma[:-1] > 200 * sigma[1:])).any()
+    options: dict[str, Any] = {
+        "degree": reachable_degree(degree, total_degree),
+        "total_degree": total_degree,
+        "penalised": penalised,
+    }
+    is_placed = any(is_committed(a) for a in jax.tree.leaves(samples) if not traced(a))
+    if is_placed or in_trace(samples, ends, smoothing):
+        solution = _solve_differentiably(samples, ends, smoothing, **options)
+    else:
+        # Copy the samples to the device once, for all the stages.
+        samples = jax.device_put(samples.padded())
+        _, scaled = _run_stages(samples, ends, smoothing, **options)
+        solution = scaled.solution
+    return solution._replace(coeffs=resize(solution.coeffs, degree))
 
 
-def _factor(
-    data: Reduced, extra: Float[Array, "rows c"], mass: Array
-) -> tuple[Float[Array, "c k"], Float[Array, "c c"], Float[Array, " c"]]:
-    """The solution with the equations `extra c = 0` added; R; its singular values."""
-    count, eps = len(data.factor), jnp.finfo(extra.dtype).eps
-    # Scale columns by the most that they could be, so that a column of rounding errors
-    # stays small. A ridge of one rounding error keeps every later step finite.
-    scale = jnp.sqrt(mass + (extra**2).sum(0))[None]
-    matrix = jnp.concatenate(
-        [data.factor / scale, extra / scale, eps * jnp.eye(count, dtype=extra.dtype)]
+def _run_stages(
+    samples: FitSamples,
+    ends: Array,
+    smoothing: Array | None,
+    *,
+    degree: tuple[int, int],
+    total_degree: int,
+    penalised: bool,
+) -> tuple[DesignMatrix, _ScaledSolution]:
+    summary = summarise(samples, ends)
+    design = DesignMatrix(degree, total_degree, ends, summary.scale)
+    system = reduce_to_triangle(design, samples)
+    # Cross-validation must count a repeated row once.
+    distinct = summary
+    if smoothing is None:
+        distinct = summary._replace(point_count=count_distinct_rows(samples, summary))
+    scaled = to_numpy(_solve_reduced(design, distinct, system, smoothing, penalised))
+    solution = scaled.solution
+
+    # These checks pass over the points again, so they run only where there is doubt.
+    eps = float(jnp.finfo(ends.dtype).eps)
+    is_on_line = _check_if(
+        solution.condition * eps > _SUSPECT_CONDITION_EPS,
+        lambda: are_collinear(samples, summary),
     )
-    target = jnp.pad(data.target, ((0, len(matrix) - count), (0, 0)))
-    r = lapack.qr(jnp.concatenate([matrix, target], 1), mode="r")[:count]
-    sigma, factor = lapack.svdvals(r[:, :count]), r[:, :count] * scale
+    is_amplified = _check_if(
+        scaled.gain.max() > MAX_SAFE_GAIN,
+        lambda: amplifies_noise(
+            design, samples, summary, system, scaled.c, scaled.gain
+        ),
+    )
+    solution = solution._replace(
+        is_determined=solution.is_determined & ~is_on_line,
+        amplifies_noise=is_amplified,
+    )
+    return design, scaled._replace(solution=solution)
+
+
+def _check_if(is_in_doubt: Any, check: Callable[[], Any]) -> Any:
+    """The result of the check if there is doubt, and otherwise False."""
+    return to_numpy(branch(is_in_doubt, check, lambda: np.False_))
+
+
+@kernel("penalised")
+def _solve_reduced(
+    design: DesignMatrix,
+    summary: DataSummary,
+    system: ReducedSystem,
+    smoothing: Array | None,
+    penalised: bool,
+) -> _ScaledSolution:
+    """The solution, before the checks that need the points."""
+    dtype = design.ends.dtype
+    penalty = penalty_matrix(design.terms, dtype, penalised=penalised)
+    if smoothing is None:
+        smoothing = jnp.zeros((), dtype)
+        if len(penalty):
+            smoothing = choose_smoothing(system, penalty, summary.point_count)
+
+    # The reduction is orthogonal, so white noise in the data is white noise in the
+    # reduced right-hand side. Solve for some beside the data, to estimate the gain.
+    probes = probe_vectors((design.term_count, _PROBE_COUNT), 0, dtype)
+    system = system._replace(rhs=jnp.concatenate([system.rhs, probes], 1))
+    solutions, factor, sigma = _solve_by_qr(
+        system, jnp.sqrt(smoothing) * penalty, summary.total_weight
+    )
+    c = solutions[:, :-_PROBE_COUNT]
+    probe_solutions = solutions[:, -_PROBE_COUNT:]
+
+    solution = LeastSquaresSolution(
+        coeffs=design.as_output_coeffs(c),
+        condition=sigma[0] / sigma[-1],
+        smoothing=smoothing,
+        is_determined=~is_rank_deficient(sigma),
+        amplifies_noise=jnp.bool(False),
+        factors=(factor,),
+    )
+    return _ScaledSolution(c, estimate_gain(design, summary, probe_solutions), solution)
+
+
+def _solve_by_qr(
+    system: ReducedSystem, penalty: Float[Array, "rows c"], total_weight: Array
+) -> tuple[Float[Array, "c k"], Float[Array, "c c"], Float[Array, " c"]]:
+    """Solve the system together with the equations `penalty c = 0`.
+
+    Returns the solution, the factor R, and the singular values with columns scaled.
+    """
+    count = len(system.factor)
+    eps = jnp.finfo(penalty.dtype).eps
+    # Scale each column by the largest norm that it could have, and not by its own, so
+    # that a column of rounding errors stays small.
+    scale = jnp.sqrt(total_weight + (penalty**2).sum(0))[None]
+    data_rows = system.factor / scale
+    penalty_rows = penalty / scale
+    # A ridge of one rounding error keeps every later step finite.
+    ridge_rows = eps * jnp.eye(count, dtype=penalty.dtype)
+    matrix = jnp.concatenate([data_rows, penalty_rows, ridge_rows])
+    rhs = jnp.pad(system.rhs, ((0, len(matrix) - count), (0, 0)))
+
+    r = lapack.qr(jnp.concatenate([matrix, rhs], 1), mode="r")[:count]
+    sigma = lapack.svdvals(r[:, :count])
+    factor = r[:, :count] * scale
     return lapack.solve_triangular(factor, r[:, count:]), factor, sigma
 
 
-class _Factored(NamedTuple):
-    c: Float[Array, "c k"]
-    gain: Float[Array, "side side"]
-    solution: Solution  # Before the checks that need the points.
-
-
-def _series(design: Design, c: Float[Array, "c k"]) -> Inexact[Array, "outputs n m"]:
-    c = jax.lax.complex(*jnp.split(c, 2, 1)) if c.shape[1] > len(design.scale) else c
-    return design.coefficients(c * design.scale[None])
-
-
-@kernel("smooth")
-def _solve_reduced(
-    design: Design,
-    census: Census,
-    reduced: Reduced,
-    smoothing: Array | None,
-    smooth: bool,
-) -> _Factored:
-    dtype = design.ends.dtype
-    bent = bending(design.basis, dtype, smooth)
-    if smoothing is None:
-        zero = jnp.zeros((), dtype)
-        smoothing = cross_validate(reduced, bent, census.number) if len(bent) else zero
-    # Fit some pure noise beside the data, to see what becomes of it.
-    both = jnp.concatenate(
-        [reduced.target, probe_vectors((design.count, _DRAWS), 0, dtype)], 1
-    )
-    c, factor, sigma = _factor(
-        reduced._replace(target=both), jnp.sqrt(smoothing) * bent, census.mass
-    )
-    c, echoes = c[:, :-_DRAWS], c[:, -_DRAWS:]
-    solution = Solution(
-        _series(design, c),
-        sigma[0] / sigma[-1],
-        smoothing,
-        ~has_gap(sigma),
-        jnp.bool(False),
-        (factor,),
-    )
-    return _Factored(c, gains(design, census, echoes), solution)
-
-
-@kernel()
-def _collinear(data: Samples, census: Census) -> Bool[Array, ""]:
-    """Whether the points lie on one line, however little of the domain they cover."""
-    spectrum = lapack.eigvalsh(Design((1, 1), 1, census.box, census.scale).gram(data))
-    return spectrum[0] < 256 * jnp.finfo(spectrum.dtype).eps * spectrum[-1]
-
-
-def _in_stages(
-    data: Samples,
+@kernel("degree", "total_degree", "penalised")
+def _solve_differentiably(
+    samples: FitSamples,
     ends: Array,
     smoothing: Array | None,
+    *,
     degree: tuple[int, int],
-    total: int,
-    smooth: bool,
-) -> tuple[Design, _Factored]:
-    """Outside a trace, each stage is compiled only if it is needed."""
-    census = take_census(data, ends)
-    design = Design(degree, total, ends, census.scale)
-    reduced = reduce(design, data)
-    rows = (
-        census._replace(number=distinct_rows(data, census))
-        if smoothing is None
-        else census
-    )
-    found = to_numpy(_solve_reduced(design, rows, reduced, smoothing, smooth))
-    solution, no = found.solution, lambda: np.False_
-    suspect = solution.condition * float(jnp.finfo(ends.dtype).eps) > 1 / 1024
-    on_line = to_numpy(branch(suspect, lambda: _collinear(data, census), no))
-    judge = lambda: magnifies_noise(design, data, census, reduced, found.c, found.gain)
-    magnified = to_numpy(branch(found.gain.max() > HARMLESS_GAIN, judge, no))
-    solution = solution._replace(
-        determined=solution.determined & ~on_line, magnified=magnified
-    )
-    return design, found._replace(solution=solution)
+    total_degree: int,
+    penalised: bool,
+) -> LeastSquaresSolution:
+    @auto_sharded
+    def run(
+        samples: FitSamples, ends: Array, smoothing: Array | None
+    ) -> LeastSquaresSolution:
+        design, scaled = _run_stages(
+            stop_gradient(samples),
+            stop_gradient(ends),
+            stop_gradient(smoothing),
+            degree=degree,
+            total_degree=total_degree,
+            penalised=penalised,
+        )
+        solution = scaled.solution
+        strength = solution.smoothing if smoothing is None else smoothing
+        penalty = penalty_matrix(design.terms, ends.dtype, penalised=penalised)
+        # The same matrix, but with the derivatives of the domain's ends.
+        differentiable = DesignMatrix(degree, total_degree, ends, design.scale)
+
+        def gradient(c: Array) -> Array:
+            """Half the objective's gradient in c."""
+            bending = einsum("ra,rk->ak", penalty, einsum("rb,bk->rk", penalty, c))
+            return strength * bending - differentiable.normal_residual(c, samples)
+
+        c = _with_implicit_derivatives(scaled.c, solution.factors[0], gradient)
+        return solution._replace(coeffs=design.as_output_coeffs(c), smoothing=strength)
+
+    return run(samples, ends, smoothing)
 
 
-def _with_derivatives(
+def _with_implicit_derivatives(
     c: Array, factor: Array, gradient: Callable[[Array], Array]
 ) -> Float[Array, "c k"]:
-    """`c`, moving so that the objective's gradient stays zero. Its Hessian is RᵀR."""
+    """The root c of `gradient`, with its derivatives. The Jacobian in c is RᵀR.
 
-    def invert(hessian: Callable[[Array], Array], b: Array) -> Array:
+    This uses `custom_root`, JAX's own form of `implicit_jvp`, since `gradient` closes
+    over the data.
+    """
+
+    def solve_and_refine(hessian: Callable[[Array], Array], b: Array) -> Array:
         first = lapack.cho_solve(factor, b)
         return first + lapack.cho_solve(factor, b - hessian(first))
 
-    tangent_solve = lambda g, b: jax.lax.custom_linear_solve(
-        g, b, invert, symmetric=True
-    )
+    def tangent_solve(hessian: Callable[[Array], Array], b: Array) -> Array:
+        return jax.lax.custom_linear_solve(hessian, b, solve_and_refine, symmetric=True)
 
-    # `_runtime.differentiation` says why these steps are needed. This is JAX's own form
-    # of `implicit_jvp`, which suits a gradient that closes over the data.
+    # `_runtime.differentiation` says why two Newton steps are needed.
     def newton_steps(gradient: Callable[[Array], Array], c: Array) -> Array:
         for _ in range(2):
             c = c - derivative_only(lapack.cho_solve(factor, gradient(c)))
@@ -171,55 +260,3 @@ def _with_derivatives(
 
     root = jax.lax.custom_root(gradient, c, newton_steps, tangent_solve)
     return if_differentiated(root, c)
-
-
-@kernel("degree", "total", "smooth")
-def _in_one_program(
-    data: Samples,
-    ends: Array,
-    smoothing: Array | None,
-    degree: tuple[int, int],
-    total: int,
-    smooth: bool,
-) -> Solution:
-    @auto_sharded
-    def run(data: Samples, ends: Array, smoothing: Array | None) -> Solution:
-        # The factorisation is not differentiated: `_with_derivatives` supplies that.
-        design, found = _in_stages(
-            *stop_gradient((data, ends, smoothing)), degree, total, smooth
-        )
-        weight = found.solution.smoothing if smoothing is None else smoothing
-        bent = bending(design.basis, ends.dtype, smooth)
-        moving = Design(degree, total, ends, design.scale)
-
-        def gradient(c: Array) -> Array:
-            stiffness = einsum("ra,rk->ak", bent, einsum("rb,bk->rk", bent, c))
-            return weight * stiffness - moving.descent(c, data)
-
-        c = _with_derivatives(found.c, found.solution.factors[0], gradient)
-        return found.solution._replace(coeffs=_series(design, c), smoothing=weight)
-
-    return run(data, ends, smoothing)
-
-
-def solve(
-    data: Samples,
-    ends: Float[Array, "2 2"],
-    smoothing: Float[Array, ""] | None,
-    *,
-    degree: tuple[int, int],
-    total: int,
-    smooth: bool,
-) -> Solution:
-    """Fit the terms up to `degree` and the `total` degree.
-
-    A `smoothing` of None is chosen by cross-validation. Without `smooth` it must be 0.
-    """
-    held = min(degree[0], total), min(degree[1], total)
-    placed = any(is_committed(a) for a in jax.tree.leaves(data) if not traced(a))
-    if placed or in_trace(data, ends, smoothing):
-        solution = _in_one_program(data, ends, smoothing, held, total, smooth)
-    else:
-        data = jax.device_put(data.standard())  # Once, for all the stages.
-        solution = _in_stages(data, ends, smoothing, held, total, smooth)[1].solution
-    return solution._replace(coeffs=resize(solution.coeffs, degree))
