@@ -106,7 +106,7 @@ def test_a_table_is_fitted_as_its_points_are(dtype, rng, holes):
     close(report.residual, np.sqrt(squares / active.sum()), 100, np.abs(c).max())
 
 
-@pytest.mark.parametrize("reach", [1, 9], ids=["gram", "qr"])
+@pytest.mark.parametrize("upper_end", [1, 9], ids=["gram", "qr"])
 @pytest.mark.slow
 def test_more_points_than_one_block(rng, upper_end):
     x, y = rng.uniform(-1, 1, (2, 2**17 + 777))
