@@ -1,7 +1,14 @@
-"""A series on patches."""
+"""`Piecewise`, a Chebyshev series on each of many boxes.
 
-import operator
-from collections.abc import Callable, Iterator
+Its operators, indexing and identity come from `AbstractSeries`. Sums, products and
+powers act on each patch alone, whatever its box. So they are computed by a `Cheb2` on
+[-1, 1]² that has the patches as its last output axis. A quotient of series is not a
+polynomial, and may need new patches, so it goes to `construction/`.
+
+The other methods read their arguments and call `evaluation/`, `calculus` or `extrema`.
+"""
+
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -11,45 +18,44 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact
 
 from .._adaptive.division import divided
-from .._inputs.arrays import as_vector
-from .._inputs.options import as_count, as_tolerance
+from .._inputs.options import as_tolerance
 from .._inputs.precision import precision
-from .._runtime.errors import require
 from .._runtime.limits import require_size_limit
-from .._runtime.padding import degree_of, numpy_if_paddable
+from .._runtime.padding import degree_of
 from .._runtime.placement import to_device
 from .._series import identity
-from .._series.base import (
-    Series,
-    as_coeffs,
-    as_constant,
-    as_exponent,
-    binary,
-    output_index,
-    require_combinable,
+from .._series.abstract import (
+    AbstractSeries,
+    BinaryOperation,
+    UnaryOperation,
+    binary_operator,
+    outside_of_result,
 )
 from .._series.cheb2 import Cheb2, Extremum
+from .._series.coordinates import read_grid
 from .._series.domain import (
     Outside,
     as_domain,
     as_outside,
-    common_outside,
     ends_of,
-    parse,
+    parse_domain,
     require_within,
 )
-from .._series.searches import require_real
+from .._series.operands import as_coeffs, as_constant, as_orders, require_combinable
+from .._series.polynomial import Series
+from .._series.searches import require_finished, require_real
 from . import calculus, extrema
 from .construction.quotient import quotient
 from .construction.resample import resample
-from .evaluation.points import values_at
+from .evaluation.dispatch import values_at
 from .layout import Layout, read_layout
 from .padding import Coeffs, patchwise
 from .tolerance import Tolerance, most_rounding
 
-_COMBINE = "jc.piecewise(lambda x, y: s(x, y) + t(x, y), s.domain)"
-_ONE_PATCH = "jc.Cheb2(s.coeffs[..., k, :, :], s.boxes[k]) is patch k"
-_INSTEAD = {
+_HOW_TO_GET_A_PATCH = "jc.Cheb2(s.coeffs[..., k, :, :], s.boxes[k]) is patch k"
+
+# The advice for each member of `Cheb2` that a piecewise series lacks.
+_ALTERNATIVES = {
     "along": "Evaluate on the line, as in s(0.3, y)",
     "antiderivative": "Use s.integral(((x0, x), (y0, y))), which is differentiable",
     "integral_over": "Use jax.grad of s.integral(((x0, x1), (y0, y))) in y",
@@ -62,18 +68,20 @@ _INSTEAD = {
 }
 
 
-class Piecewise(eqx.Module):
+class Piecewise(AbstractSeries):
     """A Chebyshev series on each of many boxes, which fill a rectangle.
 
-    [`piecewise`][jaxcheb2.piecewise] makes one. It is an immutable pytree whose only
-    leaf is `coeffs`. Its methods are those of [`Cheb2`][jaxcheb2.Cheb2], and arithmetic
-    takes numbers, and series on the same patches. A quotient gets smaller patches if it
-    needs them. A point on a cut belongs to the patch with the larger coordinates.
+    [`piecewise`][jaxcheb2.piecewise] makes one from a function. It is an immutable
+    pytree whose only leaf is `coeffs`, and its methods work as those of
+    [`Cheb2`][jaxcheb2.Cheb2] do. Arithmetic takes numbers, and series on the same
+    patches. A quotient gets smaller patches if it needs them. A point on a cut belongs
+    to the patch with the larger coordinates.
 
     Args:
-        coeffs: `coeffs[..., patch, i, j]`, after any output axes.
-        boxes: Each patch's ((x0, x1), (y0, y1)).
-        outside: See [`Cheb2`][jaxcheb2.Cheb2].
+        coeffs: The coefficients, as `coeffs[..., patch, i, j]`. Any leading axes are
+            outputs.
+        boxes: Each patch's rectangle ((x0, x1), (y0, y1)).
+        outside: What a call gives beyond the domain, as for a `Cheb2`.
 
     Examples:
         >>> s = jc.Piecewise([[[0]], [[1]]], [((-1, 0), (0, 1)), ((0, 2), (0, 1))])
@@ -81,19 +89,17 @@ class Piecewise(eqx.Module):
         0.0 1.0 2.0
     """
 
-    coeffs: Inexact[Array, "*out patches n m"]
     _layout: Layout = eqx.field(static=True)
     outside: Outside = eqx.field(static=True)
 
-    # NumPy then leaves `array * s` to the series, instead of looping over the array.
-    __array_ufunc__ = None
-
     def __init__(self, coeffs: Any, boxes: Any, *, outside: Outside = "nan") -> None:
         coeffs = as_coeffs(coeffs, axes=2)
+        # A `Layout` comes from our own code, which has checked it already.
         layout = boxes if isinstance(boxes, Layout) else read_layout(boxes)
         require_patches(coeffs, layout)
-        layout.derived(_require_resolved, precision(coeffs))
-        self.coeffs, self._layout = to_device(coeffs), layout
+        layout.cached(_require_resolvable_domain, precision(coeffs))
+        self.coeffs = to_device(coeffs)
+        self._layout = layout
         self.outside = as_outside(outside)
 
     @property
@@ -108,51 +114,44 @@ class Piecewise(eqx.Module):
         return (x0, x1), (y0, y1)
 
     @property
-    def shape(self) -> tuple[int, ...]:
-        """The output axes: () for a scalar function."""
-        return self.coeffs.shape[:-3]
-
-    @property
     def degree(self) -> tuple[int, int]:
-        """The degrees (n, m) of every patch."""
+        """The degrees (n, m) in x and y, which all patches share."""
         return degree_of(self.coeffs)
 
-    def __eq__(self, other: object) -> Any:
-        return identity.equal(self, other)
-
-    def __hash__(self) -> int:
-        return identity.digest(self)
-
     def __repr__(self) -> str:
-        return identity.describe(self, 3).replace(
-            "(", f"(patches={len(self.boxes)}, ", 1
-        )
+        patches = f"patches={len(self.boxes)}"
+        return identity.describe(self, self._series_axes, leading_parts=[patches])
 
     def __getattr__(self, name: str) -> Any:
-        remedy = f" {_INSTEAD[name]}. {_ONE_PATCH}." if name in _INSTEAD else ""
-        raise AttributeError(f"A Piecewise has no attribute {name!r}.{remedy}")
-
-    def _with(self, coeffs: Coeffs, *others: Any) -> "Piecewise":
-        modes: Any = [t.outside for t in (self, *others) if isinstance(t, Piecewise)]
-        return Piecewise(coeffs, self._layout, outside=common_outside(modes))
+        # Python calls this only for an attribute that does not exist.
+        message = f"A Piecewise has no attribute {name!r}."
+        if name in _ALTERNATIVES:
+            message += f" {_ALTERNATIVES[name]}. {_HOW_TO_GET_A_PATCH}."
+        raise AttributeError(message)
 
     # Evaluation
 
     def __call__(
         self, x: ArrayLike, y: ArrayLike, *, outside: Outside | None = None
     ) -> Inexact[Array, "..."]:
-        """The values at the points, x broadcast against y, after the output axes."""
+        """Evaluate the series at the points (x, y).
+
+        Args:
+            x: A number, or an array of any shape.
+            y: Another, which is broadcast against x.
+            outside: A mode to use for this call, in place of the series' own.
+
+        Returns:
+            The values, with the output axes first and the axes of the points last.
+        """
         return values_at(self.coeffs, self._layout, x, y, outside or self.outside)
 
     def grid(
         self, x: ArrayLike, y: ArrayLike, *, outside: Outside | None = None
     ) -> Inexact[Array, "*out i j"]:
-        """The table whose entry [..., i, j] is s(x[i], y[j])."""
-        rows, columns = (
-            numpy_if_paddable(as_vector(x, "x"), 1),
-            numpy_if_paddable(as_vector(y, "y"), 1),
-        )
-        return self(rows[:, None], columns[None], outside=outside)
+        """Evaluate on a tensor grid: entry [..., i, j] is s(x[i], y[j])."""
+        x, y = read_grid(x, y)
+        return self(x, y, outside=outside)
 
     def resample(
         self,
@@ -161,11 +160,15 @@ class Piecewise(eqx.Module):
         rtol: float | None = None,
         atol: float | None = None,
     ) -> "Piecewise":
-        """The series of g on these patches, at this degree.
+        """The series of another function on these patches, at this degree.
 
-        It works inside a trace, and is differentiable in whatever g closes over. g may
-        have any output shape. The tolerances are by default those that the patches were
-        found with.
+        It works inside a trace, and is differentiable in whatever g closes over.
+
+        Args:
+            g: A function of x and y, with any output shape.
+            rtol: The relative tolerance. The default is the one that the patches were
+                found with.
+            atol: The absolute tolerance, whose default is chosen in the same way.
 
         Raises:
             ConvergenceError: If g, or a derivative that is taken, is not resolved.
@@ -177,171 +180,131 @@ class Piecewise(eqx.Module):
             >>> print(f"{jax.grad(area)(1.0):.10f}")
             0.7357588823
         """
-        floor = most_rounding(float(np.finfo(precision(self.coeffs)).eps))
-        own = self._layout.tolerance or Tolerance(floor, 0.0, relative=False)
-        tolerance = own._replace(
-            rtol=own.rtol if rtol is None else as_tolerance(rtol, "rtol"),
-            atol=own.atol if atol is None else as_tolerance(atol, "atol"),
-        )
-        n, m = (max(k, 1) for k in self.degree)  # Degree 0 has no gaps to probe.
-        return self._with(resample(g, self._layout, (n, m), tolerance))
+        tolerance = self._layout.tolerance
+        # Boxes that the user gave have no tolerance. Allow what rounding in g may need.
+        if tolerance is None:
+            eps = float(np.finfo(precision(self.coeffs)).eps)
+            tolerance = Tolerance(rtol=most_rounding(eps), atol=0.0, relative=False)
+        if rtol is not None:
+            tolerance = tolerance._replace(rtol=as_tolerance(rtol, "rtol"))
+        if atol is not None:
+            tolerance = tolerance._replace(atol=as_tolerance(atol, "atol"))
+        # Validation points lie between the nodes, so an axis needs two nodes at least.
+        n, m = (max(degree, 1) for degree in self.degree)
+        return _series_like(self, resample(g, self._layout, (n, m), tolerance))
 
     # Calculus
 
     def diff(self, x: int = 0, y: int = 0) -> "Piecewise":
-        """The partial derivative on each patch. A jump between them adds nothing."""
-        orders = as_count(x, "The order x"), as_count(y, "The order y")
-        return self._with(calculus.partial(self.coeffs, self._layout, orders))
+        """The partial derivative of order `x` in x and `y` in y.
+
+        It is taken on each patch, so a jump between patches adds nothing to it.
+        """
+        coeffs = calculus.partial_derivative(self.coeffs, self._layout, as_orders(x, y))
+        return _series_like(self, coeffs)
 
     def gradient(self) -> "Piecewise":
-        """(s_x, s_y), on a new leading axis."""
+        """The gradient (s_x, s_y), on a new leading output axis."""
         require_size_limit(self.degree, (2, *self.coeffs.shape[:-2]))
-        parts = self.diff(x=1).coeffs, self.diff(y=1).coeffs
-        return self._with(patchwise(lambda *parts: jnp.stack(parts), *parts))
+        in_x = self.diff(x=1).coeffs
+        in_y = self.diff(y=1).coeffs
+        return _series_like(self, patchwise(lambda *both: jnp.stack(both), in_x, in_y))
 
     def hessian(self) -> "Piecewise":
-        """The second derivatives, on new leading axes (2, 2)."""
+        """The second derivatives, on two new leading output axes of shape (2, 2)."""
         return self.gradient().gradient()
 
     def laplacian(self) -> "Piecewise":
-        """s_xx + s_yy."""
+        """The Laplacian s_xx + s_yy."""
         return self.diff(x=2) + self.diff(y=2)
 
     def integral(self, subdomain: Any = None) -> Inexact[Array, "*out"]:
         """The integral over the domain, or over `subdomain`, a part of it.
 
-        It is oriented: a descending interval changes its sign.
+        The integral is oriented: a descending interval changes its sign.
         """
-        layout, dtype = self._layout, precision(self.coeffs)
         if subdomain is None:
-            return calculus.mean(self.coeffs, layout, calculus.area(layout))
-        part, ends = ends_of(parse(subdomain), dtype), layout.ends.astype(dtype)
-        remedy = "Keep it within s.domain."
-        coeffs = require_within(self.coeffs, part, ends, remedy)  # pyright: ignore[reportArgumentType]
-        return calculus.integral(coeffs, layout, part)
+            return calculus.integral(self.coeffs, self._layout)
+        dtype = precision(self.coeffs)
+        limits = ends_of(parse_domain(subdomain), dtype)
+        ends: Any = self._layout.ends.astype(dtype)
+        coeffs = require_within(self.coeffs, limits, ends, "Keep it within s.domain.")
+        return calculus.subdomain_integral(coeffs, self._layout, limits)
 
     def mean(self) -> Inexact[Array, "*out"]:
         """The average over the domain."""
         return calculus.mean(self.coeffs, self._layout)
 
     def inner(self, other: "Piecewise") -> Inexact[Array, "*out"]:
-        """The L² inner product, the integral of conj(s) t, output by output."""
-        if not isinstance(other, Piecewise | Series):
+        """The L² inner product with a series on the same patches, for each output.
+
+        This is the integral of conj(s) t, where s is this series and t the other.
+        """
+        if not isinstance(other, AbstractSeries):
             raise TypeError(f"Expected a Piecewise, not {type(other).__name__}.")
-        return calculus.inner(self.coeffs, self._operand(other), self._layout)
+        return calculus.inner(self.coeffs, _operand_coeffs(self, other), self._layout)
 
     def norm(self) -> Float[Array, "*out"]:
-        """The L² norm, output by output."""
+        """The L² norm of each output."""
         return calculus.norm(self.coeffs, self._layout)
-
-    def _extremum(self, sign: int) -> Extremum:
-        require_real(self.coeffs, "An extremum")
-        value, x, y, finished = extrema.minimum(self.coeffs, sign, self._layout)
-        message = f"The search did not finish. Search the patches alone: {_ONE_PATCH}."
-        found = require((value, x, y), ~finished, message, RuntimeError, sources=self)
-        return Extremum(*to_device(found, like=self.coeffs))
 
     def minimum(self) -> Extremum:
         """The global minimum over the closed patches, for each output."""
-        return self._extremum(1)
+        return _extremum(self, sign=1)
 
     def maximum(self) -> Extremum:
         """The global maximum over the closed patches, for each output."""
-        return self._extremum(-1)
+        return _extremum(self, sign=-1)
 
-    # Outputs and arithmetic. To a `Cheb2`, the patches are one more axis of outputs.
-
-    def _map(self, f: Callable[..., Cheb2], *others: "Piecewise") -> "Piecewise":
-        on_patches = lambda *parts: f(*map(Cheb2, parts)).coeffs
-        parts = self.coeffs, *map(self._operand, others)
-        return self._with(patchwise(on_patches, *parts), *others)
-
-    def _operand(self, other: Any) -> Coeffs:
-        if not (
-            isinstance(other, Piecewise) and other._layout.has_boxes_of(self._layout)
-        ):
-            raise (ValueError if isinstance(other, Piecewise) else TypeError)(
-                "The series are not on the same patches. Bring one to those of the "
-                f"other with s.resample(t), or find new ones, as in {_COMBINE}."
-            )
-        require_combinable(self.coeffs.shape, other.coeffs.shape, axes=3)
-        return other.coeffs
-
-    def _combine(self, f: Callable[[Cheb2, Any], Cheb2], other: Any) -> "Piecewise":
-        if isinstance(other, Piecewise | Series):
-            return self._map(f, other)  # pyright: ignore[reportArgumentType]
-        number = as_constant(other, self.coeffs)
-        require_combinable(self.coeffs.shape, (*number.shape, 1, 1, 1), axes=3)
-        return self._map(lambda p: f(p, number[..., None]))
+    # What `AbstractSeries` needs
 
     @property
-    def real(self) -> "Piecewise":
-        """The real part."""
-        return self._map(lambda p: p.real)
+    def _series_axes(self) -> int:
+        # One axis of patches, and two of terms.
+        return 3
 
-    @property
-    def imag(self) -> "Piecewise":
-        """The imaginary part."""
-        return self._map(lambda p: p.imag)
+    @classmethod
+    def _operand_classes(cls) -> tuple[type, ...]:
+        # A single series is listed so that its refusal can say how to convert it.
+        return cls, Series
 
-    def conj(self) -> "Piecewise":
-        """The complex conjugate."""
-        return self._map(Cheb2.conj)
+    @staticmethod
+    def _advice_for_powers() -> str:
+        return "jc.piecewise(lambda x, y: s(x, y) ** a, s.domain)"
 
-    def __getitem__(self, index: Any) -> "Piecewise":
-        index = output_index(index, self.coeffs.shape, axes=3)
-        return self._map(lambda p: p[*index, :])
+    def _map_coeffs(self, operation: UnaryOperation) -> "Piecewise":
+        return _through_cheb2(lambda p: p._map_coeffs(operation), self)
 
-    def __iter__(self) -> Iterator["Piecewise"]:
-        if not self.shape:
-            raise TypeError("A scalar series has no outputs to iterate over.")
-        return (self[i] for i in range(self.shape[0]))
+    def _combine(self, operation: BinaryOperation, other: Any) -> "Piecewise":
+        if isinstance(other, AbstractSeries):
+            return _through_cheb2(lambda p, q: p._combine(operation, q), self, other)
+        constant = as_constant(other, self.coeffs)
+        require_combinable(self.coeffs.shape, (*constant.shape, 1, 1, 1), axes=3)
+        # The new last axis broadcasts the constant over the patches.
+        return _through_cheb2(
+            lambda p: p._combine(operation, constant[..., None]), self
+        )
 
-    def __neg__(self) -> "Piecewise":
-        return self._map(Cheb2.__neg__)
+    def _select_outputs(self, index: tuple[Any, ...]) -> "Piecewise":
+        return _through_cheb2(lambda p: p[*index, :], self)
 
-    def __pos__(self) -> "Piecewise":
-        return self
+    # Division by a series
 
-    @binary
-    def __add__(self, other: "Piecewise | ArrayLike") -> "Piecewise":
-        return self._combine(operator.add, other)
-
-    __radd__ = __add__
-
-    @binary
-    def __sub__(self, other: "Piecewise | ArrayLike") -> "Piecewise":
-        return self._combine(operator.sub, other)
-
-    @binary
-    def __rsub__(self, other: ArrayLike) -> "Piecewise":
-        return -self + other
-
-    @binary
-    def __mul__(self, other: "Piecewise | ArrayLike") -> "Piecewise":
-        return self._combine(operator.mul, other)
-
-    __rmul__ = __mul__
-
-    @binary
+    @binary_operator
     def __truediv__(self, other: "Piecewise | ArrayLike") -> "Piecewise":
-        if isinstance(other, Piecewise | Series):
-            return self._quotient(self, other)
-        return self._combine(operator.truediv, other)
+        if isinstance(other, AbstractSeries):
+            return _adaptive_quotient(self, other, outside_of_result(self, other))
+        return super().__truediv__(other)
 
-    @binary
+    @binary_operator
     def __rtruediv__(self, other: ArrayLike) -> "Piecewise":
-        return self._quotient(self**0 * other, self)
+        # The zeroth power is the constant 1 on these patches.
+        return _adaptive_quotient(self**0 * other, self, self.outside)
 
-    def _quotient(self, top: "Piecewise", bottom: Any) -> "Piecewise":
-        g = lambda x, y: divided(top(x, y), bottom(x, y))
-        found = quotient(g, top.coeffs, self._operand(bottom), self._layout)
-        return Piecewise(*found, outside=common_outside([self.outside, bottom.outside]))
 
-    @binary
-    def __pow__(self, exponent: int) -> "Piecewise":
-        k = as_exponent(exponent, "jc.piecewise(lambda x, y: s(x, y) ** a, s.domain)")
-        return (1 / self if k < 0 else self)._map(lambda p: p ** abs(k))
+def layout_of(s: Piecewise) -> Layout:
+    """The series' `Layout`. The public `s.boxes` is only a part of it."""
+    return s._layout
 
 
 def require_patches(coeffs: Any, layout: Layout) -> None:
@@ -353,10 +316,57 @@ def require_patches(coeffs: Any, layout: Layout) -> None:
         )
 
 
-def _require_resolved(layout: Layout, dtype: np.dtype) -> None:
+def _require_resolvable_domain(layout: Layout, dtype: np.dtype) -> None:
+    """Refuse the domains that a single series of that precision would."""
     as_domain(layout.ends, dtype)
 
 
-def layout_of(s: Piecewise) -> Layout:
-    """The patches, with what was learnt of f on them."""
-    return s._layout
+def _series_like(s: Piecewise, coeffs: Coeffs, *other_operands: Any) -> Piecewise:
+    """A series on the patches of s, which was computed from s and those operands."""
+    return Piecewise(coeffs, s._layout, outside=outside_of_result(s, *other_operands))
+
+
+def _operand_coeffs(s: Piecewise, other: AbstractSeries) -> Coeffs:
+    """The coefficients of a series that must combine with s, patch by patch."""
+    if not (isinstance(other, Piecewise) and other._layout.has_boxes_of(s._layout)):
+        error = ValueError if isinstance(other, Piecewise) else TypeError
+        raise error(
+            "The series are not on the same patches. Bring one to those of the "
+            "other with s.resample(t), or find new ones, as in "
+            "jc.piecewise(lambda x, y: s(x, y) + t(x, y), s.domain)."
+        )
+    require_combinable(s.coeffs.shape, other.coeffs.shape, axes=3)
+    return other.coeffs
+
+
+def _through_cheb2(
+    f: Callable[..., Cheb2], s: Piecewise, *others: AbstractSeries
+) -> Piecewise:
+    """f of the series, each as a `Cheb2` whose last output axis is its patches."""
+
+    def on_coeffs(*all_coeffs: Coeffs) -> Coeffs:
+        return f(*map(Cheb2, all_coeffs)).coeffs
+
+    other_coeffs = [_operand_coeffs(s, other) for other in others]
+    return _series_like(s, patchwise(on_coeffs, s.coeffs, *other_coeffs), *others)
+
+
+def _adaptive_quotient(
+    numerator: Piecewise, divisor: Any, outside: Outside
+) -> Piecewise:
+    """The quotient of two series, on their own patches or else on smaller ones."""
+    divisor_coeffs = _operand_coeffs(numerator, divisor)
+    at_points = lambda x, y: divided(numerator(x, y), divisor(x, y))
+    coeffs, layout = quotient(
+        at_points, numerator.coeffs, divisor_coeffs, numerator._layout
+    )
+    return Piecewise(coeffs, layout, outside=outside)
+
+
+def _extremum(s: Piecewise, *, sign: int) -> Extremum:
+    """The minimum if `sign` is 1, or the maximum if it is -1."""
+    require_real(s.coeffs, "An extremum")
+    value, x, y, finished = extrema.find_extremum(s.coeffs, s._layout, sign=sign)
+    remedy = f"Search the patches alone: {_HOW_TO_GET_A_PATCH}."
+    value, x, y = require_finished(s, (value, x, y), finished, remedy)
+    return Extremum(value=value, x=x, y=y)

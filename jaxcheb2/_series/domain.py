@@ -1,4 +1,11 @@
-"""The interval or rectangle of a series, and what lies outside it."""
+"""The interval or rectangle of a series, and the modes for points outside it.
+
+A domain has three forms. The user gives pairs of ends, ((x0, x1), (y0, y1)). A series
+holds a `Domain`, which keeps plain numbers static and JAX arrays as leaves. The kernels
+take the ends as one array, so that a new domain compiles nothing.
+
+`as_domain` leads from the first form to the second, and `ends_of` on to the third.
+"""
 
 import functools
 from collections.abc import Sequence
@@ -14,23 +21,45 @@ from .._inputs.arrays import as_real
 from .._inputs.containers import as_numbers
 from .._inputs.precision import default_float
 from .._kernels.interval import SLACK, contains
+from .._runtime.differentiation import stop_gradient
 from .._runtime.errors import USE_X64, require
-from .._runtime.tracing import traced
+from .._runtime.tracing import namespace, traced
 
+# What a call gives at a point beyond the domain.
 Outside = Literal["nan", "extrapolate", "clip", "raise"]
+
+# A domain of two variables, as a user may give it.
 Rectangle = Sequence[Sequence[Any]] | np.ndarray | Array
 
+# The default domain.
 SQUARE = ((-1.0, 1.0), (-1.0, 1.0))
 
-# An interval must hold at least about this many floating-point numbers.
-_RESOLUTION = 1024
+# An interval's width must be at least this many eps times the size of its ends, so that
+# it holds about as many floating-point numbers. With fewer, rounding moves a point by
+# more than a thousandth of the width. The value is a choice, which the manual states.
+# Test: test_float32_limits_name_x64.
+_MIN_WIDTH_IN_EPS = 1024
+
+# The ends must be this many times smaller than the largest floating-point number, so
+# that sums and small multiples of them do not overflow.
+# Empirical; no test depends on its exact value.
+_OVERFLOW_MARGIN = 8
+
+# The y interval of a series of one variable. Its length is 1, so that an integral over
+# the rectangle equals the integral over x.
+_UNIT_Y = (0.0, 1.0)
 
 
 class Domain(eqx.Module):
-    """The ends (x0, x1, y0, y1), or two of them for an interval.
+    """The ends (x0, x1, y0, y1) of a rectangle, or (x0, x1) of an interval.
 
-    Each end is in one tuple and None in the other: plain numbers are static, so that
-    optimisers cannot move them, and JAX arrays are leaves.
+    Each end is in one of the two tuples, and the other has None in its place.
+
+    Attributes:
+        fixed: The ends that were given as plain numbers. They are static, so that an
+            optimiser cannot move them.
+        free: Those that were given as JAX arrays. They are leaves, so that they can be
+            traced and differentiated.
     """
 
     fixed: tuple[float | None, ...] = eqx.field(static=True)
@@ -42,23 +71,112 @@ class Domain(eqx.Module):
         return len(self.fixed) // 2
 
     def intervals(self) -> tuple[Any, ...]:
-        """((x0, x1), (y0, y1)), as the user gave them."""
+        """The pair of ends for each variable, as the user gave them."""
         ends = [
-            b if a is None else a for a, b in zip(self.fixed, self.free, strict=True)
+            free if fixed is None else fixed
+            for fixed, free in zip(self.fixed, self.free, strict=True)
         ]
         return tuple(zip(ends[::2], ends[1::2], strict=True))
 
     def select(self, *axes: int) -> "Domain":
-        """The domain of those axes, in that order."""
-        pick = lambda ends: tuple(ends[2 * axis + i] for axis in axes for i in (0, 1))
-        return Domain(pick(self.fixed), pick(self.free))
+        """The domain of those variables, in that order."""
+        positions = [2 * axis + end for axis in axes for end in (0, 1)]
+        return Domain(
+            fixed=tuple(self.fixed[k] for k in positions),
+            free=tuple(self.free[k] for k in positions),
+        )
 
 
-_UNIT_SQUARE = Domain((*SQUARE[0], *SQUARE[1]), (None,) * 4)
+_SQUARE_DOMAIN = Domain(fixed=(*SQUARE[0], *SQUARE[1]), free=(None,) * 4)
+
+
+# From a user's pairs to a `Domain`
+
+
+def as_domain(domain: Any, dtype: Any = None, axes: int = 2) -> Domain:
+    """Read a domain of `axes` variables, and check that `dtype` can resolve it."""
+    # The default is common, and needs neither reading nor checks.
+    if (domain is SQUARE and axes == 2) or domain is _SQUARE_DOMAIN:
+        return _SQUARE_DOMAIN
+    if not isinstance(domain, Domain):
+        domain = parse_domain(domain, axes)
+
+    info = jnp.finfo(default_float() if dtype is None else dtype)
+    ends = ends_of(domain)
+    is_degenerate, is_unresolvable = _faults_of(stop_gradient(ends), info)
+
+    shown = "" if traced(ends) else f" {np.asarray(ends).tolist()}"
+    domain = require(
+        domain,
+        is_degenerate,
+        f"The domain{shown} has an empty or infinite interval. "
+        "Give each interval two different, finite ends.",
+    )
+    if info.bits < 64:
+        about_precision = f", or {USE_X64} and use float64"
+    else:
+        about_precision = " (jax_enable_x64 has no more digits to give)"
+    return require(
+        domain,
+        is_unresolvable,
+        f"{info.dtype} cannot resolve the domain{shown}. Shift and scale the variables "
+        f"towards [-1, 1]{about_precision}.",
+    )
+
+
+def _faults_of(ends: Float[Array, "axes 2"], info: Any) -> tuple[Any, Any]:
+    """Whether an interval is empty or infinite, and whether one cannot be resolved.
+
+    `info` is the `finfo` of the type that is to resolve them.
+    """
+    xp = namespace(ends)
+    first, last = ends.T
+    size = xp.maximum(abs(first), abs(last))
+    with np.errstate(invalid="ignore"):
+        is_degenerate = (~xp.isfinite(size) | (first == last)).any()
+        # Below the second bound, a step of eps times the width would underflow.
+        min_width = xp.maximum(
+            _MIN_WIDTH_IN_EPS * info.eps * size, info.tiny / info.eps
+        )
+        # Halving the ends first keeps their difference from overflowing.
+        is_too_narrow = abs(last / 2 - first / 2) < min_width / 2
+        is_too_large = size > info.max / _OVERFLOW_MARGIN
+        return is_degenerate, (is_too_narrow | is_too_large).any()
+
+
+def parse_domain(domain: Any, axes: int = 2) -> Domain:
+    """Read ((x0, x1), (y0, y1)) or (x0, x1). Only the form is checked."""
+    try:
+        pairs = [(first, last) for first, last in (domain if axes == 2 else [domain])]
+    except (TypeError, ValueError):
+        pairs = []
+    if len(pairs) != axes or any(np.ndim(end) for pair in pairs for end in pair):
+        form = "((x0, x1), (y0, y1))" if axes == 2 else "(x0, x1)"
+        raise ValueError(f"A domain has the form {form}, with scalars. Got {domain!r}.")
+    ends = [end for pair in pairs for end in _read_interval(pair)]
+    fixed, free = zip(*ends, strict=True)
+    return Domain(fixed=fixed, free=free)
+
+
+def _read_interval(pair: tuple[Any, Any]) -> list[tuple[float | None, Array | None]]:
+    """For each end, its entries in `Domain.fixed` and `Domain.free`."""
+    # The plain ends are converted together, so that their physical units are compared.
+    plain = [0.0 if isinstance(end, jax.Array) else end for end in pair]
+    numbers = as_numbers(plain, "domain")
+    # This call only refuses complex numbers. Its result may be rounded to float32,
+    # whereas a static end keeps all its digits.
+    as_real(numbers, "domain")
+    return [
+        (None, as_real(end, "domain")) if isinstance(end, jax.Array) else (number, None)
+        for end, number in zip(pair, numbers.astype(float).tolist(), strict=True)
+    ]
+
+
+# From a `Domain` to the kernels' array
 
 
 def ends_of(domain: Domain, dtype: Any = np.float64) -> Float[Array, "axes 2"]:
-    """The ends as the array that kernels take: in NumPy, unless they are traced."""
+    """The ends as an array, which is in NumPy unless they are traced."""
     if None not in domain.fixed:
         return _fixed_ends(domain.fixed, dtype)
     if any(jnp.ndim(end) for end in domain.free if end is not None):
@@ -69,82 +187,74 @@ def ends_of(domain: Domain, dtype: Any = np.float64) -> Float[Array, "axes 2"]:
     if not traced(domain):
         return np.array(domain.intervals(), dtype)  # pyright: ignore[reportReturnType]
     dtype = jax.dtypes.canonicalize_dtype(dtype)
-    return jnp.array([[jnp.asarray(z, dtype) for z in i] for i in domain.intervals()])
+    return jnp.array(
+        [[jnp.asarray(end, dtype) for end in pair] for pair in domain.intervals()]
+    )
 
 
 @functools.lru_cache(256)
 def _fixed_ends(fixed: tuple[float, ...], dtype: Any) -> Any:
+    """The array of static ends. It is cached, as every call of a series needs it."""
     return np.array(fixed, dtype).reshape(-1, 2)
 
 
 def with_unit_y(domain: Domain) -> Domain:
-    """A rectangle: an interval gets a second one, of length 1, beside it."""
+    """The domain as a rectangle: an interval is given [0, 1] for y."""
     if domain.axes == 2:
         return domain
-    return Domain((*domain.fixed, 0.0, 1.0), (*domain.free, None, None))
+    return Domain(fixed=(*domain.fixed, *_UNIT_Y), free=(*domain.free, None, None))
 
 
-def square_ends(domain: Domain, dtype: Any) -> Float[Array, "2 2"]:
-    """The ends of that rectangle."""
-    if None not in domain.fixed:  # The same, but without making a module for each call.
-        return _fixed_ends((*domain.fixed, 0.0, 1.0)[:4], dtype)
+def rectangle_ends(domain: Domain, dtype: Any) -> Float[Array, "2 2"]:
+    """The ends of `with_unit_y(domain)`."""
+    # Making a `Domain` is too slow for a call at one point, so static ends avoid it.
+    if None not in domain.fixed:
+        return _fixed_ends((domain.fixed + _UNIT_Y)[:4], dtype)
     return ends_of(with_unit_y(domain), dtype)
 
 
-def parse(domain: Any, axes: int = 2) -> Domain:
-    """Read ((x0, x1), (y0, y1)) or (x0, x1), with no judgement of the values."""
-    try:
-        pairs = [(first, last) for first, last in (domain if axes == 2 else [domain])]
-    except (TypeError, ValueError):
-        pairs = []
-    ends = [end for pair in pairs for end in pair]
-    if len(pairs) != axes or any(np.ndim(end) for end in ends):
-        form = "((x0, x1), (y0, y1))" if axes == 2 else "(x0, x1)"
-        raise ValueError(f"A domain has the form {form}, with scalars. Got {domain!r}.")
-    fixed, free = zip(*(end for pair in pairs for end in _read(pair)), strict=True)
-    return Domain(fixed, free)
+# Comparison of two domains
 
 
-def _read(interval: tuple[Any, Any]) -> list[tuple[float | None, Array | None]]:
-    """Each end as (a static number, None) or (None, a leaf)."""
-    # Plain ends are read together, so that their units are compared.
-    plain = [0.0 if isinstance(end, jax.Array) else end for end in interval]
-    numbers = as_numbers(plain, "domain")
-    as_real(numbers, "domain")
-    return [
-        (None, as_real(end, "domain")) if isinstance(end, jax.Array) else (number, None)
-        for end, number in zip(interval, numbers.astype(float).tolist(), strict=True)
-    ]
+def require_equal_domains(
+    value: Any, a: Domain, b: Domain, eps: float, *, sources: Any
+) -> Any:
+    """Return `value`, unless the domains differ by more than rounding.
 
-
-def as_domain(domain: Any, dtype: Any = None, axes: int = 2) -> Domain:
-    """Read a domain, and check that numbers of type `dtype` can resolve it."""
-    if (domain is SQUARE and axes == 2) or domain is _UNIT_SQUARE:
-        return _UNIT_SQUARE
-    if not isinstance(domain, Domain):
-        domain = parse(domain, axes)
-    info = jnp.finfo(default_float() if dtype is None else dtype)
-    ends = ends_of(domain)
-    xp, shown = (jnp, "") if traced(ends) else (np, f" {np.asarray(ends).tolist()}")
-    first, last = xp.asarray(jax.lax.stop_gradient(ends) if xp is jnp else ends).T
-    size = xp.maximum(abs(first), abs(last))
-    with np.errstate(invalid="ignore"):
-        empty = (~xp.isfinite(size) | (first == last)).any()
-        least = xp.maximum(_RESOLUTION * info.eps * size, info.tiny / info.eps)
-        coarse = ((abs(last / 2 - first / 2) < least / 2) | (size > info.max / 8)).any()
-    domain = require(
-        domain,
-        empty,
-        f"The domain{shown} has an empty or infinite interval. "
-        "Give each interval two different, finite ends.",
-    )
-    remedy = f", or {USE_X64} and use float64" if info.bits < 64 else ""
+    `eps` is that of the less precise series, and `sources` is as for `require`.
+    """
+    if None not in a.fixed and a.fixed == b.fixed:
+        return value
+    a_ends = ends_of(a)
+    b_ends = ends_of(b)
+    slack = SLACK * eps * abs(a_ends).max(1, keepdims=True)
+    shown = "" if traced(a, b) else f", {a_ends.tolist()} and {b_ends.tolist()}"
     return require(
-        domain,
-        coarse,
-        f"{info.dtype} cannot resolve the domain{shown}. Shift and scale the variables "
-        f"towards [-1, 1]{remedy or ' (jax_enable_x64 has no more digits to give)'}.",
+        value,
+        (abs(a_ends - b_ends) > slack).any(),
+        f"The series have different domains{shown}. "
+        "Bring them to one with p.restrict(domain).",
+        sources=sources,
     )
+
+
+def is_within(inner: Float[Array, "2 2"], outer: Float[Array, "2 2"]) -> Any:
+    """Whether the rectangle `inner` lies in `outer`, up to rounding."""
+    return contains(inner, outer[:, None], float(jnp.finfo(outer.dtype).eps)).all()
+
+
+def require_within(
+    value: Any, inner: Float[Array, "2 2"], outer: Float[Array, "2 2"], remedy: str
+) -> Any:
+    """Return `value`, unless the rectangle `inner` reaches outside `outer`."""
+    return require(
+        value,
+        ~is_within(inner, outer),
+        f"The subdomain reaches outside the domain. {remedy}",
+    )
+
+
+# The modes for points outside
 
 
 def as_outside(outside: Any) -> Outside:
@@ -157,37 +267,11 @@ def as_outside(outside: Any) -> Outside:
 
 
 def common_outside(modes: Sequence[Outside]) -> Outside:
-    """The mode of combined series: theirs if they agree, else a cautious one."""
+    """The mode for a combination of series that have these modes.
+
+    If they disagree, the result has no value outside: it raises if any of them would,
+    and otherwise gives NaN.
+    """
     if len(set(modes)) == 1:
         return modes[0]
     return "raise" if "raise" in modes else "nan"
-
-
-def require_same(value: Any, a: Domain, b: Domain, eps: float, sources: Any) -> Any:
-    """Return `value` if the two domains are equal, up to rounding."""
-    if None not in a.fixed and a.fixed == b.fixed:
-        return value
-    left, right = ends_of(a), ends_of(b)
-    slack = SLACK * eps * abs(left).max(1, keepdims=True)
-    shown = "" if traced(a, b) else f", {left.tolist()} and {right.tolist()}"
-    return require(
-        value,
-        (abs(left - right) > slack).any(),
-        f"The series have different domains{shown}. "
-        "Bring them to one with p.restrict(domain).",
-        sources=sources,
-    )
-
-
-def lies_within(inner: Array, outer: Array) -> Any:
-    """Whether the ends `inner` lie in the domain with ends `outer`, to rounding."""
-    return contains(inner, outer[:, None], float(jnp.finfo(outer.dtype).eps)).all()
-
-
-def require_within(value: Any, inner: Array, outer: Array, remedy: str) -> Any:
-    """Return `value` if the ends `inner` lie in the domain with ends `outer`."""
-    return require(
-        value,
-        ~lies_within(inner, outer),
-        f"The subdomain reaches outside the domain. {remedy}",
-    )

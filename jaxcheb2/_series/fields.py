@@ -1,17 +1,24 @@
-"""Several series at once: stacks, vector fields, and common zeros."""
+"""Functions of several series: stacks, vector fields, and common zeros.
+
+There is no class for a vector field. It is a `Cheb2` whose leading output axis has
+length 2, as `stack([p, q])` and `p.gradient()` return.
+"""
 
 from collections.abc import Iterable
 
 from jaxtyping import Array, Float
 
 from .._kernels import algebra
-from .base import S, operand, rebuilt, require_series
 from .cheb2 import Cheb2
-from .searches import zeros
+from .polynomial import S, operand_coeffs, require_series, series_like
+from .searches import find_common_zeros
 
 
 def stack(series: Iterable[S]) -> S:
-    """Join series of one kind, on one domain, along a new leading output axis.
+    """Join series along a new leading output axis.
+
+    Args:
+        series: One or more series of the same kind, on the same domain.
 
     Examples:
         >>> x, y = jc.Cheb2([[0], [1]]), jc.Cheb2([[0, 1]])
@@ -23,11 +30,13 @@ def stack(series: Iterable[S]) -> S:
         raise ValueError(
             "There is nothing to stack. Pass a list of one or more series."
         )
-    parts = [operand(require_series(series[0]), require_series(p)) for p in series]
-    return rebuilt(series[0], algebra.stack(*parts), *series)
+    first = require_series(series[0])
+    all_coeffs = [operand_coeffs(first, require_series(p)) for p in series]
+    return series_like(first, algebra.stack(*all_coeffs), *series)
 
 
-def _components(v: Cheb2) -> Cheb2:
+def _require_vector_field(v: Cheb2) -> Cheb2:
+    """Return v, unless it is not a `Cheb2` with two components."""
     if require_series(v, Cheb2).shape[:1] != (2,):
         raise ValueError(
             f"A vector field needs a leading output axis of 2, not shape {v.shape}. "
@@ -37,29 +46,42 @@ def _components(v: Cheb2) -> Cheb2:
 
 
 def divergence(v: Cheb2) -> Cheb2:
-    """∂v[0]/∂x + ∂v[1]/∂y."""
-    p, q = _components(v)
+    """The divergence ∂v[0]/∂x + ∂v[1]/∂y of a vector field.
+
+    Args:
+        v: A series whose leading output axis has length 2.
+    """
+    p, q = _require_vector_field(v)
     return p.diff(x=1) + q.diff(y=1)
 
 
 def curl(v: Cheb2) -> Cheb2:
-    """∂v[1]/∂x - ∂v[0]/∂y."""
-    p, q = _components(v)
+    """The scalar curl ∂v[1]/∂x - ∂v[0]/∂y of a vector field.
+
+    Args:
+        v: A series whose leading output axis has length 2.
+    """
+    p, q = _require_vector_field(v)
     return q.diff(x=1) - p.diff(y=1)
 
 
 def common_zeros(p: Cheb2, q: Cheb2, *, size: int | None = None) -> Float[Array, "k 2"]:
-    """Every real solution of p = q = 0 in the closed rectangle, sorted by x, then y.
+    """Find every real solution of p = q = 0 in the closed rectangle.
 
-    Critical points are `common_zeros(*p.gradient())`. Simple zeros are differentiable.
+    The critical points of p are `common_zeros(*p.gradient())`. Simple zeros are
+    differentiable.
 
     Args:
         p: A real scalar series.
         q: Another, on the same domain.
-        size: Pad the result with rows of NaN to this length. Needed inside a trace.
+        size: Pad the result with rows of NaN to this length. It is required inside a
+            trace.
+
+    Returns:
+        A row (x, y) for each zero, sorted by x and then by y.
 
     Raises:
-        ValueError: If the zeros are not isolated, or outnumber `size`.
+        ValueError: If the zeros are not isolated, or there are more than `size`.
 
     Examples:
         >>> x, y = jc.Cheb2([[0], [1]]), jc.Cheb2([[0, 1]])
@@ -67,4 +89,4 @@ def common_zeros(p: Cheb2, q: Cheb2, *, size: int | None = None) -> Float[Array,
         [[-0.8 -0.6]
          [ 0.8  0.6]]
     """
-    return zeros(stack([require_series(p, Cheb2), q]), size)
+    return find_common_zeros(stack([require_series(p, Cheb2), q]), size)

@@ -1,11 +1,21 @@
-"""Which patch holds a point.
+"""Point location: which patch holds a point.
 
-A uniform table settles most points at once, and a finer one, in each cell that several
-patches share, nearly all the rest. Under such a cell hangs a tree of cuts. It is
-balanced, at the price of cutting through patches, so its depth is the logarithm of
-their number, however often a corner was halved. A point on a cut goes upwards.
+There are three stages, each for the points that the one before leaves undecided:
+
+1. A coarse uniform table over the domain. A cell that lies in one patch names it.
+2. A fine uniform table in each *shared* cell, which is one that meets several patches.
+3. The k-d tree of that cell, from the node that the fine table gives.
+
+The tables cost one gather each, and settle nearly all points. The tree bounds the cost
+of the rest, where patches crowd towards a singularity. Entries of the tables are the
+codes of tree nodes, 2 · node + axis, and node k is the leaf for patch k: see `kd_tree`.
+
+The result is exact. The sides of all cells are powers of two, so finding a cell rounds
+nothing, and the tree compares coordinates directly. A point on a cut belongs to the
+patch above it. A point outside the domain gets the nearest patch, and NaN a valid one.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -14,195 +24,288 @@ from jaxtyping import Array, Float, Int
 
 from ..._runtime.tracing import namespace
 from ..layout import Boxes
+from ..padding import pad_axis
+from .kd_tree import KdForest, build_forest
 
-# The table has at most 2 to this power cells a side, and one more.
-_BITS = 7
-_CELLS = (2**_BITS + 1) ** 2
-# The finer tables have this many cells in all, or one each.
-_FINE_CELLS = 2**15
+# These sizes affect only speed and memory. See the `patches` benchmark. The tables are
+# always padded to their full sizes, so that all layouts share their compiled code.
+
+# The domain is at most 2 to this power coarse cells wide. Cells are aligned to the
+# multiples of their side, and not to the domain, so an axis may need one more.
+_COARSE_BITS = 7
+_MAX_COARSE_CELLS = (2**_COARSE_BITS + 1) ** 2
+
+# The fine tables have this many cells in all. It is more than `_MAX_COARSE_CELLS`, so
+# that each shared cell has one at least.
+_MAX_FINE_CELLS = 2**15
+
+# The work of building the trees grows with the number of overlaps between a box and a
+# coarse cell. The cells are widened until there are at most this many for each box and
+# each cell of a full table.
+_MAX_OVERLAPS_EACH = 2
+
+# If the patches are padded, so are the trees: to this many nodes for each patch, and to
+# this many at least. That is meant to hold any usual layout. A larger one is padded to
+# the next power of two, and compiles a program of its own. Both are empirical.
+# Test: test_new_patches_compile_nothing.
+_PADDED_NODES_PER_PATCH = 8
+_MIN_PADDED_NODES = 2**16
 
 
-class Tree(NamedTuple):
-    """A code is 2 · node + axis. The first nodes are the patches, which lead nowhere.
+class SharedCellLookup(NamedTuple):
+    """The fine tables and the k-d trees of the shared cells.
 
-    Then come the roots, one for each shared cell.
+    Attributes:
+        first_root: The node that is the root of the first shared cell. The nodes before
+            it are leaves, and the roots of the other shared cells follow it.
+        depth: As in `KdForest`.
+        cuts: As in `KdForest`.
+        children: As in `KdForest`.
+        fine_side: The cells along each side of a fine table: a power of two.
+        fine_codes: The fine tables, flattened, in the order of the roots. For each fine
+            cell they have the deepest node whose region contains all of it.
     """
 
-    roots: Int[Array, ""]  # The first of those.
+    first_root: Int[Array, ""]
     depth: Int[Array, ""]
     cuts: Float[Array, " nodes"]
-    children: Int[Array, " 2*nodes"]  # The codes below and above each cut.
-    side: Float[Array, ""]  # Of a finer table.
-    finer: Int[
-        Array, " fine"
-    ]  # For each of their cells, the last code that holds it all.
+    children: Int[Array, " 2*nodes"]
+    fine_side: Float[Array, ""]
+    fine_codes: Int[Array, " fine_cells"]
 
 
-class Lookup(NamedTuple):
-    """The table, and the tree if it needs one."""
+class PatchLookup(NamedTuple):
+    """All that `locate` needs. Cell numbers are floats, in the type of the points.
 
-    scale: Float[Array, " 2"]  # Powers of two, so that finding a cell is exact.
-    origin: Float[Array, " 2"]  # The first cell, counted from 0.
+    Attributes:
+        scale: The coarse cells in a unit of x and of y. Both are powers of two.
+        origin: floor(scale · point) in the table's first cell.
+        shape: The number of coarse cells along x and y.
+        codes: The coarse table, flattened: the code of the root of each cell's tree.
+        shared: The later stages, or None if no cell is shared.
+    """
+
+    scale: Float[Array, " 2"]
+    origin: Float[Array, " 2"]
     shape: Float[Array, " 2"]
-    table: Int[Array, " cells"]  # The code of each cell.
-    tree: Tree | None
+    codes: Int[Array, " cells"]
+    shared: SharedCellLookup | None
+
+
+# Reading the tables, in JAX or in NumPy
 
 
 def take(array: Any, index: Any) -> Any:
-    """`array[index]`, with no code for indices out of range."""
+    """`array[index]`, without the code that JAX adds for indices out of range."""
     if isinstance(array, np.ndarray):
         return array[index]
     return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _clipped(index: Array, count: Array) -> Array:
-    """Within range, even if it was NaN."""
+def _clip_index(index: Array, count: Array) -> Array:
+    """The index clipped to [0, count - 1]. Unlike `clip`, this turns NaN into 0."""
     xp = namespace(index)
     return xp.where(index > 0, xp.where(index < count - 1, index, count - 1), 0)
 
 
-def locate(lookup: Lookup, x: Any, y: Any) -> Int[Array, "..."]:
-    """The patch of each point. x and y have one shape, and all may be in NumPy."""
-    xp, tree = namespace(x), lookup.tree
+def locate(lookup: PatchLookup, x: Any, y: Any) -> Int[Array, "..."]:
+    """The patch of each point. x and y have the same shape, and may be in NumPy."""
+    xp = namespace(x)
     scaled = x * lookup.scale[0], y * lookup.scale[1]
     i, j = (
-        _clipped(xp.floor(scaled[k]) - lookup.origin[k], lookup.shape[k])
-        for k in (0, 1)
+        _clip_index(xp.floor(scaled[axis]) - lookup.origin[axis], lookup.shape[axis])
+        for axis in (0, 1)
     )
-    code = take(lookup.table, (i * lookup.shape[1] + j).astype(np.int32))
-    if tree is None:
-        return code >> 1
-
-    def descend(_: Any, code: Array) -> Array:
-        above = xp.where(code & 1 == 1, y, x) >= take(tree.cuts, code >> 1)
-        return take(tree.children, (code & -2) + above)
-
-    i, j = (
-        _clipped(xp.floor(z * tree.side) - (cell + origin) * tree.side, tree.side)
-        for z, cell, origin in zip(
-            scaled, (i, j), xp.unstack(lookup.origin), strict=True
-        )
-    )
-    root = (code >> 1) - tree.roots
-    index = (xp.maximum(root, 0).astype(i.dtype) * tree.side + i) * tree.side + j
-    code = xp.where(root < 0, code, take(tree.finer, index.astype(np.int32)))
-    levels = tree.depth * (code >= 2 * tree.roots).any()
-    if xp is not np:
-        return jax.lax.fori_loop(np.int32(0), levels, descend, code) >> 1
-    for level in range(levels):
-        code = descend(level, code)
+    code = take(lookup.codes, (i * lookup.shape[1] + j).astype(np.int32))
+    if lookup.shared is not None:
+        code = _read_fine_table(lookup.shared, lookup.origin, code, scaled, (i, j))
+        code = _descend_to_leaves(lookup.shared, code, x, y)
     return code >> 1
 
 
-def _cells_under(boxes: Boxes, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each box's first cell and number of cells, along each axis."""
-    first = np.floor(boxes[..., 0] * scale)
-    return first, np.maximum(np.ceil(boxes[..., 1] * scale) - first, 1).astype(int)
+def _read_fine_table(
+    shared: SharedCellLookup,
+    origin: Float[Array, " 2"],
+    code: Array,
+    scaled: tuple[Array, Array],
+    coarse_cell: tuple[Array, Array],
+) -> Array:
+    """The code from the fine table for points in a shared cell, and `code` for others.
+
+    `scaled` is the points in units of coarse cells, and `coarse_cell` their indices in
+    the coarse table.
+    """
+    xp = namespace(scaled[0])
+    side = shared.fine_side
+    i, j = (
+        _clip_index(xp.floor(z * side) - (cell + first_cell) * side, side)
+        for z, cell, first_cell in zip(
+            scaled, coarse_cell, xp.unstack(origin), strict=True
+        )
+    )
+    # This is negative for a leaf. Such a point reads table 0, and discards the entry.
+    table = (code >> 1) - shared.first_root
+    index = (xp.maximum(table, 0).astype(i.dtype) * side + i) * side + j
+    return xp.where(table < 0, code, take(shared.fine_codes, index.astype(np.int32)))
 
 
-def _scale(boxes: Boxes) -> Float[np.ndarray, " 2"]:
-    """As fine as the table allows, unless thin boxes would fill too many cells."""
-    scale = 2.0 ** np.floor(_BITS - np.log2(np.ptp(boxes, (0, 2))))
+def _descend_to_leaves(shared: SharedCellLookup, code: Array, x: Any, y: Any) -> Array:
+    """Follow the trees down from those nodes. A point that is at a leaf stays there."""
+    xp = namespace(x)
+
+    def descend(_: Any, code: Array) -> Array:
+        is_above = xp.where(code & 1 == 1, y, x) >= take(shared.cuts, code >> 1)
+        # Clearing the bit of the axis leaves 2 · node.
+        return take(shared.children, (code & -2) + is_above)
+
+    # Skip the loop if the tables have settled every point.
+    steps = shared.depth * (code >= 2 * shared.first_root).any()
+    if xp is not np:
+        return jax.lax.fori_loop(np.int32(0), steps, descend, code)
+    for step in range(steps):
+        code = descend(step, code)
+    return code
+
+
+# Building the tables, in NumPy
+
+
+def build(boxes: Boxes, dtype: np.dtype, padded_count: int = 0) -> PatchLookup:
+    """The lookup for points of type `dtype`.
+
+    If the patches are padded to `padded_count`, its arrays have standard shapes too.
+    """
+    leaf_count = max(padded_count, len(boxes))
+    is_padded = leaf_count > len(boxes)
+
+    # Round the boxes as the points are rounded. XLA takes subnormal numbers for zero.
+    boxes = np.sort(boxes).astype(dtype).astype(float)
+    boxes[abs(boxes) < np.finfo(dtype).tiny] = 0
+    # A box that this has made empty holds no point, and is left out.
+    patch_of_box = np.flatnonzero(np.diff(boxes).all((1, 2)))
+    boxes = boxes[patch_of_box]
+
+    scale = _coarse_scale(boxes)
+    first_cells, spans = _cells_under(boxes, scale)
+    origin = first_cells.min(0)
+    first_cells = (first_cells - origin).astype(int)
+    shape = (first_cells + spans).max(0)
+    box, cell = _overlaps(first_cells, spans, row_length=shape[1])
+    forest = build_forest(boxes, patch_of_box, box, cell, leaf_count)
+
+    is_shared = forest.cell_codes.reshape(shape) >= 2 * leaf_count
+    shared = None
+    if is_shared.any():
+        corners = origin + np.argwhere(is_shared)
+        shared_cells = np.stack([corners / scale, (corners + 1) / scale], 2)
+        shared = _shared_cell_lookup(forest, shared_cells, leaf_count, dtype)
+        if is_padded:
+            shared = _with_standard_node_count(shared, leaf_count)
+
+    # JAX's types are declared, but these stay in NumPy until they are passed to it.
+    fields: dict[str, Any] = {
+        "scale": scale.astype(dtype),
+        "origin": origin.astype(dtype),
+        "shape": shape.astype(dtype),
+        "codes": pad_axis(forest.cell_codes, _MAX_COARSE_CELLS),
+    }
+    return PatchLookup(**fields, shared=shared)
+
+
+def _cells_under(
+    boxes: Boxes, scale: Float[np.ndarray, " 2"]
+) -> tuple[Float[np.ndarray, "p 2"], Int[np.ndarray, "p 2"]]:
+    """Along each axis, the first cell that each box overlaps, and how many it does."""
+    first_cells = np.floor(boxes[..., 0] * scale)
+    spans = np.maximum(np.ceil(boxes[..., 1] * scale) - first_cells, 1)
+    return first_cells, spans.astype(int)
+
+
+def _coarse_scale(boxes: Boxes) -> Float[np.ndarray, " 2"]:
+    """The finest scale that the table allows, unless long thin boxes make it costly."""
+    domain_widths = np.ptp(boxes, (0, 2))
+    scale = 2.0 ** np.floor(_COARSE_BITS - np.log2(domain_widths))
+    max_overlaps = _MAX_OVERLAPS_EACH * (_MAX_COARSE_CELLS + len(boxes))
     while True:
         _, spans = _cells_under(boxes, scale)
-        if spans.prod(1).sum() <= 2 * _CELLS + 2 * len(boxes):
+        if spans.prod(1).sum() <= max_overlaps:
             return scale
+        # Widen the cells along the axis in which the boxes are longer.
         scale[spans.sum(0).argmax()] /= 2
 
 
-def _best_cuts(
-    node: Int[np.ndarray, " pairs"], ranks: Int[np.ndarray, "pairs 2 2"]
-) -> tuple[Int[np.ndarray, " nodes"], Int[np.ndarray, " nodes"]]:
-    """For each node, the axis and the rank of the cut that leaves the fewest boxes.
-
-    The candidates are their median lower and upper ends. As boxes do not cross, one of
-    those leaves out a box on each side.
-    """
-    count, span = np.bincount(node), ranks.max() + 1
-    start, options, sizes = np.cumsum(count) - count, [], []
-    for axis in 0, 1:
-        low, high = ranks[:, axis].T
-        for ends, middle in (low, count // 2), (high, (count - 1) // 2):
-            cut = np.sort(node * span + ends)[start + middle] % span
-            below, above = (
-                np.bincount(node, a) for a in (low < cut[node], high > cut[node])
-            )
-            options.append(cut)
-            sizes.append(np.maximum(below, above) + (below + above) / 4 / count)
-    best = np.argmin(sizes, 0)
-    return best // 2, np.choose(best, options)
+def _overlaps(
+    first_cells: Int[np.ndarray, "p 2"], spans: Int[np.ndarray, "p 2"], row_length: int
+) -> tuple[Int[np.ndarray, " pairs"], Int[np.ndarray, " pairs"]]:
+    """Every pair of a box and a cell under it, as its index in the flattened table."""
+    counts = spans.prod(1)
+    box = np.repeat(np.arange(len(counts)), counts)
+    first_pairs = np.cumsum(counts) - counts
+    position_in_box = np.arange(len(box)) - first_pairs[box]
+    i, j = first_cells[box].T + np.divmod(position_in_box, spans[box, 1])
+    return box, i * row_length + j
 
 
-def _levels(
-    boxes: Boxes, patches: np.ndarray, box: np.ndarray, node: np.ndarray, room: int
-) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    """The codes and cuts of each level, from pairs of a box and a cell it meets."""
-    places, ranks = np.unique(boxes, return_inverse=True)
-    ranks, codes, cuts = ranks.reshape(boxes.shape), [], [np.full(room, np.inf)]
-    while True:
-        shared = np.bincount(node) > 1
-        codes.append(code := np.zeros(len(shared), np.int32))
-        code[node] = 2 * patches[box]
-        if not shared.any():
-            return codes, cuts
-        box, node = box[shared[node]], (np.cumsum(shared) - 1)[node[shared[node]]]
-        axis, cut = _best_cuts(node, ranks[box])
-        code[shared] = 2 * (sum(map(len, cuts)) + np.arange(len(cut))) + axis
-        cuts.append(places[cut])
-        low, high = ranks[box, axis[node]].T
-        below, above = low < cut[node], high > cut[node]
-        box = np.concatenate([box[below], box[above]])
-        node = np.concatenate([2 * node[below], 2 * node[above] + 1])
+def _shared_cell_lookup(
+    forest: KdForest, shared_cells: Boxes, leaf_count: int, dtype: np.dtype
+) -> SharedCellLookup:
+    """The trees, with fine tables as large as `_MAX_FINE_CELLS` allows."""
+    side = 2 ** max(int(np.log2(_MAX_FINE_CELLS / len(shared_cells)) / 2), 0)
+    low, high = _fine_cells(shared_cells, side)
+    roots = forest.cell_codes[forest.cell_codes >= 2 * leaf_count]
+    fine_codes = _deepest_nodes(forest, roots.repeat(side**2), low, high, leaf_count)
+    fields: dict[str, Any] = {
+        "first_root": np.int32(leaf_count),
+        "depth": np.int32(forest.depth),
+        "cuts": forest.cuts.astype(dtype),
+        "children": forest.children,
+        "fine_side": dtype.type(side),
+        "fine_codes": pad_axis(fine_codes, _MAX_FINE_CELLS),
+    }
+    return SharedCellLookup(**fields)
 
 
-def _tree(
-    codes: list[np.ndarray], levels: list[np.ndarray], cells: Boxes, dtype: np.dtype
-) -> Tree:
-    """With the finer tables of the shared `cells`."""
-    room, cuts = len(levels[0]), np.concatenate(levels)
-    children = np.concatenate(
-        [2 * np.arange(room, dtype=np.int32).repeat(2), *codes[1:]]
+def _fine_cells(
+    shared_cells: Boxes, side: int
+) -> tuple[Float[np.ndarray, "fine_cells 2"], Float[np.ndarray, "fine_cells 2"]]:
+    """The lower and the upper corners of the side² equal parts of each shared cell."""
+    widths = np.diff(shared_cells)[:, None, :, 0] / side
+    indices = np.indices((side, side)).reshape(2, -1).T
+    low = shared_cells[:, None, :, 0] + widths * indices
+    return low.reshape(-1, 2), (low + widths).reshape(-1, 2)
+
+
+def _deepest_nodes(
+    forest: KdForest,
+    roots: Int[np.ndarray, " fine_cells"],
+    low: Float[np.ndarray, "fine_cells 2"],
+    high: Float[np.ndarray, "fine_cells 2"],
+    leaf_count: int,
+) -> Int[np.ndarray, " fine_cells"]:
+    """Take each fine cell down from its root, to a leaf or a cut through the cell."""
+    codes = roots.copy()
+    active = np.arange(len(codes))
+    while len(active):
+        code = codes[active]
+        axis = code & 1
+        cut = forest.cuts[code >> 1]
+        is_above = low[active, axis] >= cut
+        is_below = high[active, axis] <= cut
+        descends = (is_above | is_below) & (code >= 2 * leaf_count)
+        active = active[descends]
+        codes[active] = forest.children[(code & -2) + is_above][descends]
+    return codes
+
+
+def _with_standard_node_count(
+    shared: SharedCellLookup, leaf_count: int
+) -> SharedCellLookup:
+    """The same trees, followed by unused nodes up to a power of two."""
+    needed = max(
+        len(shared.cuts), _PADDED_NODES_PER_PATCH * leaf_count, _MIN_PADDED_NODES
     )
-    side = 2 ** max(int(np.log2(_FINE_CELLS / len(cells)) / 2), 0)
-    steps = np.diff(cells)[:, None, :, 0] / side
-    low = cells[:, None, :, 0] + steps * np.indices((side, side)).reshape(2, -1).T
-    low, high = low.reshape(-1, 2), (low + steps).reshape(-1, 2)
-    finer = codes[0][codes[0] >= 2 * room].repeat(side**2)
-    going = np.arange(len(finer))
-    while len(going):
-        code = finer[going]
-        above = low[going, code & 1] >= cuts[code >> 1]
-        clear = (above | (high[going, code & 1] <= cuts[code >> 1])) & (
-            code >= 2 * room
-        )
-        going = going[clear]
-        finer[going] = children[(code & -2) + above][clear]
-    sizes = np.int32(room), np.int32(len(codes) - 1)
-    finer = np.pad(finer, (0, _FINE_CELLS - len(finer)))
-    fields: Any = *sizes, cuts.astype(dtype), children, dtype.type(side), finer
-    return Tree(*fields)
-
-
-def build(boxes: Boxes, dtype: np.dtype, room: int = 0) -> Lookup:
-    """The lookup for points of that type, in NumPy, with nodes for `room` patches."""
-    boxes = np.sort(boxes).astype(dtype).astype(float)
-    boxes[abs(boxes) < np.finfo(dtype).tiny] = 0
-    room = max(room, len(boxes))
-    patches = np.flatnonzero(np.diff(boxes).all((1, 2)))  # Rounding may close some.
-    scale = _scale(boxes := boxes[patches])
-    first, spans = _cells_under(boxes, scale)
-    origin = first.min(0)
-    first = (first - origin).astype(int)
-    shape, counts = (first + spans).max(0), spans.prod(1)
-    box = np.repeat(np.arange(len(boxes)), counts)
-    within = np.arange(len(box)) - (np.cumsum(counts) - counts)[box]
-    i, j = first[box].T + np.divmod(within, spans[box, 1])
-    codes, cuts = _levels(boxes, patches, box, i * shape[1] + j, room)
-    shared = origin + np.argwhere(codes[0].reshape(shape) >= 2 * room)
-    cells = np.stack([shared / scale, (shared + 1) / scale], 2)
-    fields: Any = (
-        *(a.astype(dtype) for a in (scale, origin, shape)),
-        np.pad(codes[0], (0, _CELLS - len(codes[0]))),
-        _tree(codes, cuts, cells, dtype) if len(cells) else None,
+    node_count = 2 ** math.ceil(math.log2(needed))
+    return shared._replace(
+        cuts=pad_axis(shared.cuts, node_count),
+        children=pad_axis(shared.children, 2 * node_count),
     )
-    return Lookup(*fields)

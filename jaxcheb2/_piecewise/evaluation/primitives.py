@@ -1,7 +1,19 @@
-"""The kernel and its transpose, as a pair of JAX primitives.
+"""Evaluation on patches, and its transpose, as a pair of JAX primitives.
 
-As for one series, derivatives follow the mathematics, and the code is chosen after all
-`vmap`s. Outputs and mapped series are only further rows of the table.
+With a table c of series, and a row r(k) and a point (x_k, y_k) for each k, they are
+
+    values[k]        = Σ_ij c[r(k), i, j] T_i(x_k) T_j(y_k)
+    moments[r, i, j] = Σ_{k: r(k) = r} w[k] T_i(x_k) T_j(y_k)
+
+where T_i is mapped to the box of that row, and may be differentiated. The first is
+linear in c and the second in w, and each is the transpose of the other. A derivative in
+x or y only raises the order of the derivative of T. So the pair is closed under
+differentiation, and no kernel's code is ever differentiated.
+
+Under `vmap`, mapped series become further rows of the table, as outputs do. The kernel
+is thus chosen after all `vmap`s, when the true number of points is known.
+
+Both primitives take (c or w, maps, row, x, y), in that order.
 """
 
 from collections.abc import Sequence
@@ -16,112 +28,166 @@ from jaxtyping import Array, Float, Int
 from ..._kernels.primitive import PATCH_EVALUATION, Rules, define, to_front
 from ..._kernels.sharding import varying_alike
 from ..._runtime.jit import standard_promotion
-from .kernel import Form, Frames, evaluate, moments
+from .kernel import AffineMaps, PatchBasis, TableShape, evaluate, moments
 
 _values_p = Primitive(PATCH_EVALUATION)
 _moments_p = Primitive("patch_moments")
 
 
-def values(
+def patch_values(
     table: Float[Array, "rows n m"],
-    frames: Frames,
+    maps: AffineMaps,
     row: Int[Array, "*#points"],
     x: Float[Array, "*#points"],
     y: Float[Array, "*#points"],
+    *,
     clip: bool,
 ) -> Float[Array, "*points"]:
-    """The series `table[row]` at (x, y), which all have one rank. The frames repeat."""
-    return _values_p.bind(
-        *varying_alike(table, frames, row, x, y), form=Form((0, 0), clip)
-    )
+    """The series `table[row]` at (x, y). `row`, x and y must have the same rank.
+
+    Row r lies on patch r modulo the number of patches. `clip` is as in `PatchBasis`.
+    """
+    basis = PatchBasis(orders=(0, 0), clip=clip)
+    return _values_p.bind(*varying_alike(table, maps, row, x, y), basis=basis)
+
+
+# The types of the results, as cheap expressions from which JAX also infers sharding
 
 
 def _like_values(
-    table: Array, _: Frames, row: Array, x: Array, y: Array, **__: Any
+    table: Array, maps: AffineMaps, row: Array, x: Array, y: Array, basis: PatchBasis
 ) -> Array:
     return table.sum() + row.astype(x.dtype) + x + y
 
 
-def _like_moments(weights: Array, *_: Array, shape: Any, **__: Any) -> Array:
+def _like_moments(
+    weights: Array, *points: Array, shape: TableShape, basis: PatchBasis
+) -> Array:
     return weights.sum() + jnp.zeros(shape, weights.dtype)
 
 
-def _moved(tangents: Sequence[Any], form: Form) -> list[tuple[Array, Form]]:
-    """The tangent of each coordinate that has one, and the derivative it needs."""
-    i, j = form.orders
-    higher = form._replace(orders=(i + 1, j)), form._replace(orders=(i, j + 1))
-    pairs = zip(tangents[3:], higher, strict=True)
+# Forward derivatives, by the product rule
+
+
+def _coordinate_tangents(
+    tangents: Sequence[Any], basis: PatchBasis
+) -> list[tuple[Array, PatchBasis]]:
+    """The tangent of x and that of y, unless zero, each with the basis' derivative."""
+    *_, x_tangent, y_tangent = tangents
+    order_in_x, order_in_y = basis.orders
+    pairs = [
+        (x_tangent, basis._replace(orders=(order_in_x + 1, order_in_y))),
+        (y_tangent, basis._replace(orders=(order_in_x, order_in_y + 1))),
+    ]
     return [pair for pair in pairs if not isinstance(pair[0], ad.Zero)]
 
 
 @standard_promotion
-def _values_jvp(primals: Any, tangents: Any, *, form: Form) -> tuple[Array, Array]:
-    at = lambda table, form: _values_p.bind(table, *primals[1:], form=form)
-    terms = [at(primals[0], higher) * move for move, higher in _moved(tangents, form)]
-    if not isinstance(tangents[0], ad.Zero):
-        terms.append(at(tangents[0], form))
-    return at(primals[0], form), sum(terms[1:], start=terms[0])
+def _values_jvp(
+    primals: Any, tangents: Any, *, basis: PatchBasis
+) -> tuple[Array, Array]:
+    table, maps, row, x, y = primals
+    table_tangent = tangents[0]
+
+    def values(table: Array, basis: PatchBasis) -> Array:
+        return _values_p.bind(table, maps, row, x, y, basis=basis)
+
+    terms = [
+        values(table, derivative) * tangent
+        for tangent, derivative in _coordinate_tangents(tangents, basis)
+    ]
+    if not isinstance(table_tangent, ad.Zero):
+        terms.append(values(table_tangent, basis))
+    return values(table, basis), sum(terms[1:], start=terms[0])
 
 
 @standard_promotion
 def _moments_jvp(
-    primals: Any, tangents: Any, *, shape: Any, form: Form
+    primals: Any, tangents: Any, *, shape: TableShape, basis: PatchBasis
 ) -> tuple[Array, Array]:
-    sums = lambda w, form: _moments_p.bind(w, *primals[1:], shape=shape, form=form)
-    terms = [sums(primals[0] * move, higher) for move, higher in _moved(tangents, form)]
-    if not isinstance(tangents[0], ad.Zero):
-        terms.append(sums(tangents[0], form))
-    return sums(primals[0], form), sum(terms[1:], start=terms[0])
+    weights, maps, row, x, y = primals
+    weights_tangent = tangents[0]
+
+    def sums(weights: Array, basis: PatchBasis) -> Array:
+        return _moments_p.bind(weights, maps, row, x, y, shape=shape, basis=basis)
+
+    terms = [
+        sums(weights * tangent, derivative)
+        for tangent, derivative in _coordinate_tangents(tangents, basis)
+    ]
+    if not isinstance(weights_tangent, ad.Zero):
+        terms.append(sums(weights_tangent, basis))
+    return sums(weights, basis), sum(terms[1:], start=terms[0])
 
 
-def _values_transpose(cotangent: Any, table: Any, *where: Array, form: Form) -> Any:
-    weights, shape = ad.instantiate_zeros(cotangent), table.aval.shape
-    return [_moments_p.bind(weights, *where, shape=shape, form=form), *[None] * 4]
+# Transposes. Each primitive is linear in its first argument only.
+
+
+def _values_transpose(
+    cotangent: Any, *arguments: Any, basis: PatchBasis
+) -> list[Array | None]:
+    table, maps, row, x, y = arguments
+    weights = ad.instantiate_zeros(cotangent)
+    shape = table.aval.shape
+    sums = _moments_p.bind(weights, maps, row, x, y, shape=shape, basis=basis)
+    return [sums, None, None, None, None]
 
 
 def _moments_transpose(
-    cotangent: Any, _: Any, *where: Array, shape: Any, form: Form
-) -> Any:
+    cotangent: Any, *arguments: Any, shape: TableShape, basis: PatchBasis
+) -> list[Array | None]:
+    _, maps, row, x, y = arguments
     table = ad.instantiate_zeros(cotangent)
-    return [_values_p.bind(table, *where, form=form), *[None] * 4]
+    values = _values_p.bind(table, maps, row, x, y, basis=basis)
+    return [values, None, None, None, None]
 
 
-def _in_stack(row: Array, count: int, rows: int) -> Array:
-    """The rows in a stack of `count` tables: each mapped point has its own table."""
-    first = rows * jnp.arange(count, dtype=row.dtype)
-    return row + jax.lax.expand_dims(first, range(1, row.ndim))
+# Rules for `vmap`. The maps come from a static layout, so they are never mapped.
 
 
-def _values_batch(arrays: Any, axes: Any, *, form: Form) -> tuple[Array, int]:
-    tables, frames, row, x, y = to_front(arrays, axes)
-    if axes[0] is not None:
-        row = _in_stack(row, *tables.shape[:2])
-    table = tables.reshape(-1, *tables.shape[2:])
-    return _values_p.bind(*varying_alike(table, frames[0], row, x, y), form=form), 0
+def _rows_in_stack(row: Array, table_count: int, rows_per_table: int) -> Array:
+    """Row numbers in concatenated tables, where `row[k]` refers to table k."""
+    first_rows = rows_per_table * jnp.arange(table_count, dtype=row.dtype)
+    return row + jax.lax.expand_dims(first_rows, range(1, row.ndim))
+
+
+def _values_batch(
+    arrays: Any, mapped_axes: Any, *, basis: PatchBasis
+) -> tuple[Array, int]:
+    tables, maps, row, x, y = to_front(arrays, mapped_axes)
+    table_count, rows_per_table, n, m = tables.shape
+    is_table_mapped = mapped_axes[0] is not None
+    if is_table_mapped:
+        row = _rows_in_stack(row, table_count, rows_per_table)
+    table = tables.reshape(-1, n, m)
+    return _values_p.bind(*varying_alike(table, maps[0], row, x, y), basis=basis), 0
 
 
 def _moments_batch(
-    arrays: Any, axes: Any, *, shape: Any, form: Form
+    arrays: Any, mapped_axes: Any, *, shape: TableShape, basis: PatchBasis
 ) -> tuple[Array, int]:
-    weights, frames, row, x, y = moved = to_front(arrays, axes)
-    (count,) = jnp.broadcast_shapes(*(a.shape[:1] for a in moved))
-    weights = jnp.broadcast_to(weights, (count, *weights.shape[1:]))
-    where = frames[0], _in_stack(row, count, shape[0]), x, y
-    sums = _moments_p.bind(
-        weights, *where, shape=(count * shape[0], *shape[1:]), form=form
-    )
-    return sums.reshape(count, *shape), 0
+    # Whichever argument is mapped, each member of the batch has a table of its own.
+    arrays = to_front(arrays, mapped_axes)
+    (table_count,) = jnp.broadcast_shapes(*(array.shape[:1] for array in arrays))
+    rows_per_table, n, m = shape
+    weights, maps, row, x, y = arrays
+    weights = jnp.broadcast_to(weights, (table_count, *weights.shape[1:]))
+    maps = maps[0]
+    row = _rows_in_stack(row, table_count, rows_per_table)
+    stacked_shape = table_count * rows_per_table, n, m
+    sums = _moments_p.bind(weights, maps, row, x, y, shape=stacked_shape, basis=basis)
+    return sums.reshape(table_count, *shape), 0
 
 
 define(
     _values_p,
     evaluate,
     Rules(_like_values, _values_jvp, _values_transpose, _values_batch),
-    static=("form",),
+    static=("basis",),
 )
 define(
     _moments_p,
     moments,
     Rules(_like_moments, _moments_jvp, _moments_transpose, _moments_batch),
-    static=("shape", "form"),
+    static=("shape", "basis"),
 )
