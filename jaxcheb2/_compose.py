@@ -24,18 +24,18 @@ from ._runtime.jit import kernel
 from ._runtime.padding import padded
 from ._runtime.tracing import traced
 from ._sampling import BlackBox, Composed
-from ._series.base import (
-    Series,
-    domain_of,
-    matrix,
-    on_same_domain,
-    rebuilt,
-    rectangle,
-    require_series,
-)
 from ._series.cheb1 import Cheb1
 from ._series.cheb2 import Cheb2
 from ._series.domain import common_outside, with_unit_y
+from ._series.polynomial import (
+    Series,
+    domain_of,
+    kernel_coeffs,
+    kernel_ends,
+    require_same_domain,
+    require_series,
+    series_like,
+)
 
 # A curve that touches the edge of a domain may cross it by the error of its own series.
 # That is taken to be up to this many eps, times the sum of its absolute coefficients.
@@ -67,7 +67,8 @@ def compose(fn: Callable[..., Any], *series: Cheb2 | Cheb1, **options: Any) -> A
         )
     first = require_series(series[0])
     inner = [
-        _at_standard_degree(on_same_domain(first, require_series(p))) for p in series
+        _at_standard_degree(require_same_domain(first, require_series(p)))
+        for p in series
     ]
     outer = _with_edge_slack(fn, series) if isinstance(fn, Series) else fn
     variable_count = domain_of(first).axes
@@ -89,9 +90,9 @@ def compose(fn: Callable[..., Any], *series: Cheb2 | Cheb1, **options: Any) -> A
 
 def _at_standard_degree(p: Series) -> Series:
     """p, padded where `padded` applies, so that most degrees give the same trace."""
-    coeffs = padded(matrix(p))
+    coeffs = padded(kernel_coeffs(p))
     # A series in one variable stays a single column.
-    return rebuilt(p, coeffs if isinstance(p, Cheb2) else coeffs[..., :1])
+    return series_like(p, coeffs if isinstance(p, Cheb2) else coeffs[..., :1])
 
 
 def _evaluate_clipped(p: Any, point: Sequence[Any]) -> Array:
@@ -101,7 +102,7 @@ def _evaluate_clipped(p: Any, point: Sequence[Any]) -> Array:
         return p(*coordinates, outside="clip")
     # Clip in NumPy, and call p in its usual mode, with Python floats for a single
     # point. That reuses the code that is compiled already.
-    lower, upper = np.sort(rectangle(p))[: len(point)].T
+    lower, upper = np.sort(kernel_ends(p))[: len(point)].T
     clipped = np.clip(np.transpose(point), lower, upper).T
     coordinates = clipped if clipped.ndim > 1 else clipped.tolist()
     return p(*coordinates, outside="nan")
@@ -117,10 +118,10 @@ def _with_edge_slack(outer: Series, inner: Sequence[Series]) -> Callable[..., An
 
     def slack_of(p: Series) -> Array:
         eps = float(np.finfo(precision(p.coeffs)).eps)
-        return _EDGE_SLACK_IN_EPS * eps * abs(matrix(p)).sum((-2, -1))
+        return _EDGE_SLACK_IN_EPS * eps * abs(kernel_coeffs(p)).sum((-2, -1))
 
     slacks = [slack_of(p) for p in inner]
-    ends = rectangle(outer)
+    ends = kernel_ends(outer)
     # Outside the domain, high polynomials can overflow, and spoil even zero terms.
     evaluate: Any = (
         outer if outer.outside == "extrapolate" else _at_standard_degree(outer)
@@ -152,7 +153,7 @@ def _approximate_on_interval(
     domain = with_unit_y(interval)
 
     def as_cheb1(p: Cheb2) -> Cheb1:
-        return Cheb1(matrix(p)[..., 0], interval, outside=p.outside)
+        return Cheb1(kernel_coeffs(p)[..., 0], interval, outside=p.outside)
 
     def with_one_degree(report: Any) -> Any:
         return report and dataclasses.replace(report, degree=report.degree[0])

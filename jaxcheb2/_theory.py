@@ -30,9 +30,15 @@ from ._runtime.jit import kernel, standard_promotion
 from ._runtime.limits import require_size_limit
 from ._runtime.padding import degree_of
 from ._sampling import Program, require_faithful, tabulate
-from ._series.base import domain_of, matrix, rebuilt, rectangle, require_series
 from ._series.cheb2 import Cheb2
 from ._series.domain import ends_of
+from ._series.polynomial import (
+    domain_of,
+    kernel_coeffs,
+    kernel_ends,
+    require_series,
+    series_like,
+)
 
 # The least degree of the quadrature in `parseval_gap`. The part of f that a series of
 # low degree lacks can reach far beyond twice that degree, and must be resolved too.
@@ -106,7 +112,7 @@ def parseval_gap(f: Callable[..., Any], p: Cheb2) -> Float[Array, "*out"]:
     """
     degrees = require_series(p, Cheb2).degree
     n, m = (max(2 * degree, _MIN_QUADRATURE_DEGREE) for degree in degrees)
-    return _parseval_gap(values_like(f, p, (n, m)), matrix(p))
+    return _parseval_gap(values_like(f, p, (n, m)), kernel_coeffs(p))
 
 
 def _as_derivative_bound(value: ArrayLike, name: str) -> Float[Array, "..."]:
@@ -217,8 +223,8 @@ def alias(p: Cheb2, degree: Degree) -> Cheb2:
     """
     n, m = as_degree(degree)
     require_size_limit((n, m), require_series(p, Cheb2).shape)
-    folded_in_x = transform.alias(matrix(p), n, -2)
-    return rebuilt(p, transform.alias(folded_in_x, m, -1))
+    folded_in_x = transform.alias(kernel_coeffs(p), n, -2)
+    return series_like(p, transform.alias(folded_in_x, m, -1))
 
 
 @kernel()
@@ -252,7 +258,7 @@ def compare_derivatives(
     """
     degrees = require_series(p, Cheb2).degree
     n, m = (2 * degree + _EXTRA_COMPARISON_DEGREE for degree in degrees)
-    x, y = nodes((n, m), rectangle(p))
+    x, y = nodes((n, m), kernel_ends(p))
 
     try:
         program = Program(f)

@@ -19,8 +19,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._inputs.precision import default_float
+from .._kernels.backend.sharding import auto_sharded
 from .._kernels.rectangle import nodes
-from .._kernels.sharding import auto_sharded
 from .._kernels.transform import to_coeffs
 from .._runtime.display import show_fields
 from .._runtime.errors import ConvergenceError, not_converged, require

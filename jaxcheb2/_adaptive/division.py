@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Inexact
 
 from .._kernels.algebra import common_degree
-from .._kernels.jets import at
 from .._kernels.transform import on_product_grid
+from .._kernels.unit_square import evaluate_on_square
 from .._runtime.errors import USE_X64, ConvergenceError, require
 from .._runtime.jit import numpy_or_jit
 from .._runtime.padding import degree_of, padded, resize
@@ -59,7 +59,11 @@ def _approximate_quotient(
     # At standard degrees, most quotients have the same trace and share compiled code.
     dividend = to_device(padded(a))
     divisor = to_device(padded(b))
-    f = Program(lambda u, v: divided(at(dividend, u, v), at(divisor, u, v)))
+    f = Program(
+        lambda u, v: divided(
+            evaluate_on_square(dividend, u, v), evaluate_on_square(divisor, u, v)
+        )
+    )
     square = np.array([[-1.0, 1.0], [-1.0, 1.0]])
     return adapt(
         f,

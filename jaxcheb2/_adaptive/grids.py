@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Float, Inexact
 from numpy.polynomial.chebyshev import chebvander
 
-from .._kernels.transform import points
+from .._kernels.transform import chebyshev_points
 
 # The least degree of a grid that the resolution test is given. Its tail has 4 terms,
 # which must all lie in the upper half of the degrees.
@@ -55,7 +55,7 @@ def nested_nodes(degree: int) -> Float[np.ndarray, " degree+1"]:
     full = power_of_two_above(degree)
     index = np.arange(full + 1)
     residues = _RESIDUES_BY_EIGHTHS.get(8 * degree // full, range(16))
-    return points(full)[(index % 2 == 0) | np.isin(index % 16, residues)]
+    return chebyshev_points(full)[(index % 2 == 0) | np.isin(index % 16, residues)]
 
 
 @functools.lru_cache(32)

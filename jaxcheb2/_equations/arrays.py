@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
-from .._kernels import lapack
+from .._kernels.backend import lapack
 from .._runtime.tracing import namespace, traced
 
 

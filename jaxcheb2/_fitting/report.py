@@ -12,8 +12,8 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._runtime.display import show_fields
 from .._runtime.placement import to_device
-from .._series.base import domain_of
 from .._series.cheb2 import Cheb2
+from .._series.polynomial import domain_of
 from .uncertainty import CovarianceFactor, StandardError
 
 

@@ -19,17 +19,18 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 from numpy.polynomial.chebyshev import chebvander
 
-from .._kernels.basis import einsum, vandermonde
-from .._kernels.blocks import map_blocks
+from .._kernels.backend.blocks import map_blocks
+from .._kernels.backend.compiler import einsum
+from .._kernels.backend.sharding import auto_sharded
+from .._kernels.basis import vandermonde
 from .._kernels.interval import contains, to_unit
-from .._kernels.sharding import auto_sharded
 from .._runtime.jit import standard_promotion
 from .._runtime.limits import MAX_ENTRIES
 from .._runtime.placement import to_device
 from .._runtime.tracing import in_trace, namespace, to_numpy
-from .._series.base import rectangle
 from .._series.cheb2 import Cheb2
-from .._series.points import read_points
+from .._series.coordinates import read_points
+from .._series.polynomial import kernel_ends
 
 # The entries in one block's table of terms at points. It only affects speed and memory.
 _BLOCK_ENTRIES = 2**19
@@ -91,7 +92,7 @@ class StandardError(eqx.Module):
         if self._is_stack:
             return jax.vmap(lambda member: member(x, y))(self)
         x, y = read_points(x, y)
-        ends = rectangle(self.one)
+        ends = kernel_ends(self.one)
         # The leaves are passed explicitly, so that all move to NumPy or JAX together.
         arguments = self.noise, self.root, self.group, ends, self.one(x, y), x, y
         if in_trace(arguments):

@@ -65,9 +65,3 @@ def vandermonde(u: Float[Array, "*points"], size: int) -> Float[Array, "size *po
     """The Chebyshev-Vandermonde matrix: T_k(u) for k < size, with k as first axis."""
     k = jnp.arange(size, dtype=jnp.int32).reshape(size, *[1] * u.ndim)
     return chebyshev_t_and_u(u[None], k, size)[0]
-
-
-# Aliases for importers in other folders.
-rotate = chebyshev_t_and_u
-recurrence = three_term_recurrence
-from .backend.compiler import einsum  # noqa: E402, F401

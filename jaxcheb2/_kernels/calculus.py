@@ -137,7 +137,3 @@ def bending_energy(coeffs: Inexact[Array, "*out n m"]) -> Float[Array, "*out"]:
         second = derivative(derivative(coeffs, -2, order_u), -1, order_v)
         total += area * weight * mean_product(second, second).real
     return total
-
-
-# Aliases for importers in other folders.
-BENDING = BENDING_TERMS

@@ -67,7 +67,3 @@ def contains(
     rounding = BOUNDARY_SLACK * eps * xp.maximum(-low, high)
     slack = xp.minimum(rounding, _MAX_SLACK_FRACTION * (high - low))
     return (x >= low - slack) & (x <= high + slack)
-
-
-# Aliases for importers in other folders.
-SLACK = BOUNDARY_SLACK

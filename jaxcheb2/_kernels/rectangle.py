@@ -145,7 +145,3 @@ def restrict(coeffs: Coeffs, ends: Ends, part: Ends) -> Coeffs:
     x, y = nodes(degree_of(coeffs), part)
     mode = EvaluationMode(outside="extrapolate")
     return to_coeffs(evaluate(coeffs, x[:, None], y[None], ends, mode))
-
-
-# Aliases for importers in other folders.
-partial = partial_derivative

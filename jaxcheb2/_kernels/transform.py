@@ -197,8 +197,3 @@ def alias(
         jnp.moveaxis(coeffs, axis, 0), aliased_degree, degree + 1
     )
     return jnp.moveaxis(sums, 0, axis)
-
-
-# Aliases for importers in other folders.
-points = chebyshev_points
-fast_size = next_fast_size

@@ -17,7 +17,8 @@ from jaxtyping import Array, Float, Inexact
 from .._inputs.arrays import as_floating
 from .._inputs.precision import precision
 from .._kernels import calculus
-from .._kernels.basis import einsum, vandermonde
+from .._kernels.backend.compiler import einsum
+from .._kernels.basis import vandermonde
 from .._kernels.transform import scale_along
 from .._runtime.differentiation import stop_gradient
 from .._runtime.jit import kernel

@@ -22,9 +22,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._inputs.arrays import as_floating
 from .._kernels.interval import from_unit
-from .._kernels.jets import jet
 from .._kernels.search import extrema
-from .._kernels.search.cells import Cells
+from .._kernels.search.cells import CellBand
+from .._kernels.unit_square import value_gradient_hessian
 from .._runtime.differentiation import stop_gradient
 from .._runtime.jit import kernel
 from .._runtime.padding import degree_of, resize
@@ -95,15 +95,17 @@ def _minimum(
     patches = xp.where(is_finite, stop_gradient(coeffs), 0)
     best_patch, point, finished = _branch_and_bound(patches)
 
-    scaled, scale = extrema.normalised(patches[best_patch])
+    scaled, scale = extrema.remove_constant_and_scale(patches[best_patch])
     tol = _tolerance(scaled.dtype) * abs(scaled).sum()
-    scaled_value, point = extrema.polish(scaled, point, tol)
+    scaled_value, point = extrema.polish_minimum(scaled, point, tol)
     value = patches[best_patch, 0, 0] + scale * scaled_value
 
     # Derivatives can be asked for only on the compiled path.
     if xp is jnp:
         point = _moved_off_cut(scaled, point, is_cut[best_patch])
-        value, point = extrema.following(coeffs[best_patch], value, point)
+        value, point = extrema.with_minimum_derivatives(
+            coeffs[best_patch], value, point
+        )
     x, y = from_unit(point, boxes[best_patch])
     value, x, y = (xp.where(is_finite, part, np.nan) for part in (value, x, y))
     return value, x, y, finished
@@ -111,7 +113,7 @@ def _minimum(
 
 def _tolerance(dtype: np.dtype) -> float:
     """Values count as equal if they differ by this times a patch's Σ |coeffs|."""
-    return extrema.TOLERANCE * float(np.finfo(dtype).eps)
+    return extrema.VALUE_TOLERANCE_EPS * float(np.finfo(dtype).eps)
 
 
 def _branch_and_bound(
@@ -144,13 +146,13 @@ def _branch_and_bound(
         band = order[xp.minimum(positions, count - 1)]
         band_coeffs: Any = patches[band]
         band_bounds = xp.where(positions < count, lower_bounds[band], np.inf)
-        cells = Cells((band_coeffs,), squares, band_bounds)  # pyright: ignore[reportArgumentType]
+        cells = CellBand((band_coeffs,), squares, band_bounds)  # pyright: ignore[reportArgumentType]
         best_so_far = best._replace(tol=tols[band], cutoff=best.value)
-        found = to_numpy(extrema.descend(best_so_far, cells))
+        found = to_numpy(extrema.minimise_on_band(best_so_far, cells))
         best_patch = xp.where(found.value < best.value, band[found.cell], best_patch)
         return start + _BAND_SIZE, best_patch, found
 
-    best = extrema.start_of_search(xp.zeros(_BAND_SIZE, patches.dtype))
+    best = extrema.no_minimum_yet(xp.zeros(_BAND_SIZE, patches.dtype))
     first_state = np.int32(0), np.int32(0), best
     _, best_patch, best = loop(may_improve, search_band, first_state)
     return best_patch, best.point, best.finished
@@ -165,7 +167,7 @@ def _moved_off_cut(
     whose normal the point cannot move. That is right at a kink or at the boundary of
     the domain, but not where a cut merely passes through a smooth minimum.
     """
-    _, gradient, hessian = jet(coeffs, point)
+    _, gradient, hessian = value_gradient_hessian(coeffs, point)
     is_on_cut = jnp.where(point > 0, is_cut[:, 1], is_cut[:, 0]) & (abs(point) == 1)
     is_stationary = abs(gradient) <= _MAX_STATIONARY_OFFSET * jnp.diagonal(hessian)
     return jnp.where(

@@ -45,8 +45,8 @@ from .._series.operands import as_coeffs, as_constant, as_orders, require_combin
 from .._series.polynomial import Series
 from .._series.searches import require_finished, require_real
 from . import calculus, extrema
-from .construction.quotient import quotient
-from .construction.resample import resample
+from .construction.resampling.quotient import quotient
+from .construction.resampling.resample import resample
 from .evaluation.dispatch import values_at
 from .layout import Layout, read_layout
 from .padding import Coeffs, patchwise

@@ -1,30 +1,67 @@
-"""Values of a user's function at many points, whether it is JAX code or not."""
+"""Sample a user's function outside a trace, whether it is JAX code or not.
+
+`Sampler` uses the fastest of three ways that agrees with plain calls:
+
+1. The compiled trace of f. It is checked once, on the first grid.
+2. One call of f with NumPy arrays. It is checked in every batch.
+3. One plain call for each point.
+
+Once a way has failed it is not tried again. A black box takes none of them, but is
+asked for its values. Every sample outside a trace passes through a `Sampler`, so this
+is also where `max_samples` is enforced and the progress bar is moved.
+"""
 
 import contextlib
-import functools
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Float, Inexact, Int
 
 from .._inputs.precision import default_float, require_range, working_dtype
 from .._kernels.rectangle import nodes
 from .._runtime.display import ProgressBar
 from .._runtime.limits import require_size_limit
 from .._runtime.tracing import in_trace
-from . import plain
-from .costly import is_costly
-from .program import Program
-from .tiles import TILE, in_batches, in_tiles
-from .tracing import agrees, require_faithful, trace
+from .black_box import is_costly
+from .plain_calls import (
+    OnCount,
+    call_pointwise,
+    call_pointwise_with_nan,
+    entries_to_check,
+    ignore_count,
+    not_finite_error,
+    try_call_with_arrays,
+)
+from .tiles import TILE, evaluate_in_batches, evaluate_in_tiles
+from .traced_program import Program
+from .tracing import require_faithful, trace, trace_matches_plain_calls
 
-_HOST_CHUNK = 2**16
-# The most plain calls that check a short cut: at first, and in each later batch.
-_FIRST_CHECKS, _CHECKS = 16, 4
-# A smaller `max_samples` has no room to check a trace, or to try a call with arrays.
-_TRACED_FROM, _VECTORISED_FROM = 512, 4096
+# Without a trace, a grid is sampled in chunks of rows, of about this many points. That
+# bounds the memory, and a result that is too large is refused after the first chunk.
+_CHUNK_POINTS = 2**16
+
+# The number of plain calls that check the first call with arrays. They must find an f
+# that is wrong for arrays in only a part of the domain.
+# Empirical; no test depends on its exact value.
+_FIRST_ARRAY_CHECKS = 16
+
+# The number that check each later call with arrays.
+# Empirical; no test depends on its exact value.
+_LATER_ARRAY_CHECKS = 4
+
+# Among scattered points, those checks are at these fractions of the way along the list.
+# The two ends are arbitrary.
+_SCATTERED_CHECK_POSITIONS = np.linspace(0.13, 0.91, _LATER_ARRAY_CHECKS)
+
+# The check of a trace costs up to 64 samples, so under a smaller `max_samples` than
+# this the trace is not used. Empirical; no test depends on its exact value.
+_MIN_BUDGET_FOR_TRACE = 512
+
+# A call with arrays that fails wastes a whole batch, so under a smaller `max_samples`
+# than this it is not tried. Empirical; no test depends on its exact value.
+_MIN_BUDGET_FOR_ARRAYS = 4096
 
 
 class BudgetError(Exception):
@@ -32,7 +69,22 @@ class BudgetError(Exception):
 
 
 class Sampler:
-    """Samples f outside a trace, into NumPy. If `lenient`, its math errors are NaN."""
+    """Samples f outside a trace, into NumPy arrays. Use it in a `with` block.
+
+    Args:
+        f: The user's function.
+        program: What `trace` returned for f.
+        progress: Whether to show a progress bar.
+        max_samples: The budget: how many evaluations of f are allowed.
+        lenient: Whether `grid` and `at` give NaN where f raises a math error, and
+            go on past a value of a black box that is not finite.
+
+    Attributes:
+        count: The number of samples that have been delivered.
+        left: The rest of the budget. Checks use it up too, though not in `count`.
+        program: The trace that is in use, or None if there is none or it was wrong.
+        is_costly: Whether f is a black box.
+    """
 
     def __init__(
         self,
@@ -42,45 +94,28 @@ class Sampler:
         max_samples: int | None = None,
         lenient: bool = False,
     ) -> None:
-        self.count = 0
+        budget = math.inf if max_samples is None else max_samples
+        self._f = f
+        self._nan_is_allowed = lenient
         self.is_costly = is_costly(f)
-        self.left = math.inf if max_samples is None else max_samples  # Checks cost too.
-        self._lenient = lenient
-        self._largest = 0.0  # Of the values that came in a higher precision than JAX's.
-        keep = self.left >= _TRACED_FROM or f is program
-        self.program = program if keep else None  # Dropped if it disagrees with f.
-        self._vectorised = self.left >= _VECTORISED_FROM
-        self._f, self._shape = f, None
-        self.left -= not self.is_costly  # To trace f is to call it once.
+        self.count = 0
+        # Tracing f has called it once. A black box is never traced.
+        self.left = budget if self.is_costly else budget - 1
+        # A function that is its own trace needs no check, so any budget will do.
+        uses_trace = budget >= _MIN_BUDGET_FOR_TRACE or f is program
+        self.program = program if uses_trace else None
+        self._tries_arrays = budget >= _MIN_BUDGET_FOR_ARRAYS
+        # The shape of f's result, once it has been called without a trace.
+        self._output_shape: tuple[int, ...] | None = None
+        # The largest of the values that came in a higher precision than JAX's.
+        self._largest_value = 0.0
         self._bar = ProgressBar(progress, "sampling", "points", total=0)
 
-    def __enter__(self) -> "Sampler":
+    def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
         self._bar.close()
-
-    def __call__(
-        self, x: Float[np.ndarray, " a"], y: Float[np.ndarray, " b"], side: int = TILE
-    ) -> Inexact[np.ndarray, "*out a b"]:
-        """f on a tensor grid, where it must be finite."""
-        return self._finite(self.grid(x, y, side), x[:, None], y[None])
-
-    def finite_at(
-        self, x: Float[np.ndarray, " p"], y: Float[np.ndarray, " p"]
-    ) -> Inexact[np.ndarray, "*out p"]:
-        """`at`, where f must be finite."""
-        if self.program is None or len(x) > TILE:
-            return self._finite(self.at(x, y), x, y)
-        with self._batch(len(x)):  # A tile's diagonal, as its code is compiled already.
-            tile = in_tiles(self.program.compiled, x, y, TILE, int)
-            self._bar.advance(len(x))
-        return self._finite(tile.diagonal(0, -2, -1), x, y)
-
-    def affords(self, count: int) -> bool:
-        """Whether the budget has room for that many samples, and for their checks."""
-        checks = _CHECKS * (4 + count // (_HOST_CHUNK // 2)) * self._vectorised
-        return count + checks * (self.program is None) <= self.left
 
     def grid(
         self,
@@ -89,150 +124,236 @@ class Sampler:
         side: int = TILE,
         whole: bool = True,
     ) -> Inexact[np.ndarray, "*out a b"]:
-        """f on a tensor grid. A small grid is padded to `side` points a side.
+        """f on a tensor grid. The values need not be finite.
 
-        If the grid stands for f as a `whole`, its values must not all underflow.
+        Args:
+            x: The grid lines in x.
+            y: The grid lines in y.
+            side: The side of the tiles in which a trace is evaluated.
+            whole: Whether to call `require_range` afterwards. Turn that off
+                if the grid may miss the places where f is large.
         """
-        with self._batch(len(x) * len(y)):
-            values = self._traced(x, y, side)
+        with self._counting(len(x) * len(y)):
+            values = self._grid_by_trace(x, y, side)
             if values is None:
-                values = self._floating(self._grid_on_host(x, y))
+                values = self._in_working_precision(self._grid_without_trace(x, y))
         if whole:
             self.require_range()
         return values
 
-    def require_range(self) -> None:
-        """Refuse an f whose samples so far all underflow in JAX's precision."""
-        require_range(np.asarray(self._largest), default_float(), "f")
-
-    def _floating(self, values: np.ndarray) -> Inexact[np.ndarray, "..."]:
-        """In JAX's precision, in which they must not overflow."""
-        dtype = working_dtype(values.dtype)
-        if values.dtype.kind in "fc" and values.dtype.itemsize > dtype.itemsize:
-            size = abs(values).max(initial=0, where=np.isfinite(values))
-            self._largest = max(self._largest, size)
-            if size > 1:
-                require_range(values, dtype, "f")
-        return values.astype(dtype)
-
     def at(
         self, x: Float[np.ndarray, "*points"], y: Float[np.ndarray, "*points"]
     ) -> Inexact[np.ndarray, "*out_and_points"]:
-        """f at any points. `grid` must have checked it first."""
-        x, y = np.broadcast_arrays(x, y)
-        shape, x, y = x.shape, x.ravel(), y.ravel()
-        with self._batch(len(x)):
-            if self.program is None:
-                checked = np.linspace(0.13, 0.91, _CHECKS) * len(x)
-                values = self._floating(self._on_host(x, y, checked.astype(int)))
-            else:
-                values = in_batches(self.program.compiled_at, x, y)
-                self._bar.advance(len(x))
-        return values.reshape(*values.shape[:-1], *shape)
+        """f at any points. The values need not be finite.
 
-    @contextlib.contextmanager
-    def _batch(self, count: int) -> Iterator[None]:
-        self._spend(count)
-        self._bar.extend(count)
-        with np.errstate(all="ignore"):  # The error for such values says it better.
-            yield
-        self.count += count
+        This does not check the trace, so `grid` must have been called first.
+        """
+        x, y = np.broadcast_arrays(x, y)
+        points_shape = x.shape
+        x, y = x.ravel(), y.ravel()
+        with self._counting(len(x)):
+            if self.program is None:
+                checked = (_SCATTERED_CHECK_POSITIONS * len(x)).astype(int)
+                values = self._in_working_precision(self._without_trace(x, y, checked))
+            else:
+                values = evaluate_in_batches(self.program.compiled_at, x, y)
+                self._bar.advance(len(x))
+        return values.reshape(*values.shape[:-1], *points_shape)
+
+    def __call__(
+        self, x: Float[np.ndarray, " a"], y: Float[np.ndarray, " b"], side: int = TILE
+    ) -> Inexact[np.ndarray, "*out a b"]:
+        """`grid`, with an error unless all the values are finite."""
+        return self._require_finite(self.grid(x, y, side), x[:, None], y[None])
+
+    def finite_at(
+        self, x: Float[np.ndarray, " p"], y: Float[np.ndarray, " p"]
+    ) -> Inexact[np.ndarray, "*out p"]:
+        """`at`, with an error unless all the values are finite."""
+        if self.program is None or len(x) > TILE:
+            return self._require_finite(self.at(x, y), x, y)
+        # A few points are the diagonal of one tile, whose code is compiled already.
+        with self._counting(len(x)):
+            tile = evaluate_in_tiles(self.program.compiled_grid, x, y)
+            self._bar.advance(len(x))
+        return self._require_finite(tile.diagonal(0, -2, -1), x, y)
+
+    def require_range(self) -> None:
+        """Refuse an f whose samples so far all underflow in JAX's precision."""
+        require_range(np.asarray(self._largest_value), default_float(), "f")
+
+    # The budget.
+
+    def affords(self, count: int) -> bool:
+        """Whether the budget has room for that many samples, and for their checks."""
+        checks = 0
+        if self.program is None and self._tries_arrays:
+            # Each call with arrays is checked. Every chunk of a grid but the last is at
+            # least half full, which bounds the number of calls.
+            chunks = count // (_CHUNK_POINTS // 2)
+            checks = _FIRST_ARRAY_CHECKS + _LATER_ARRAY_CHECKS * chunks
+        return count + checks <= self.left
 
     def _spend(self, count: int) -> None:
         if count > self.left:
             raise BudgetError
         self.left -= count
 
-    def _traced(self, x: np.ndarray, y: np.ndarray, side: int) -> np.ndarray | None:
-        if self.program is None:
-            return None
-        values = in_tiles(self.program.compiled, x, y, side, self._bar.advance)
-        proven = self.count > 0 or self._f is self.program
-        if proven or agrees(self._f, self.program, x, y, values, self._spend):
-            return values
-        self.program = None
-        self._bar.advance(-len(x) * len(y))
-        return None
+    @contextlib.contextmanager
+    def _counting(self, count: int) -> Iterator[None]:
+        """A context in which that many samples are taken."""
+        self._spend(count)
+        self._bar.extend(count)
+        # NumPy's warnings would only precede our error, which names the point.
+        with np.errstate(all="ignore"):
+            yield
+        self.count += count
 
-    def _grid_on_host(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        chunks, height = [], max(_HOST_CHUNK // len(y), 1)
-        for rows in np.split(x, range(height, len(x), height)):
-            checks = _FIRST_CHECKS if self._shape is None else _CHECKS
-            i, j = plain.spots((len(rows), len(y)), checks)
-            points = rows.repeat(len(y)), np.tile(y, len(rows))
-            flat = self._on_host(*points, i * len(y) + j)
-            require_size_limit((len(x) - 1, len(y) - 1), flat.shape[:-1])
-            chunks.append(flat.reshape(*flat.shape[:-1], len(rows), len(y)))
+    # The ways to evaluate f.
+
+    def _grid_by_trace(
+        self, x: Float[np.ndarray, " a"], y: Float[np.ndarray, " b"], side: int
+    ) -> Inexact[np.ndarray, "*out a b"] | None:
+        """The values from the trace, or None if there is none or it proves wrong."""
+        program = self.program
+        if program is None:
+            return None
+        values = evaluate_in_tiles(program.compiled_grid, x, y, side, self._bar.advance)
+        needs_check = self.count == 0 and self._f is not program
+        if needs_check and not trace_matches_plain_calls(
+            self._f, program, x, y, values, before_calls=self._spend
+        ):
+            self.program = None
+            self._bar.advance(-len(x) * len(y))
+            return None
+        return values
+
+    def _grid_without_trace(
+        self, x: Float[np.ndarray, " a"], y: Float[np.ndarray, " b"]
+    ) -> Inexact[np.ndarray, "*out a b"]:
+        rows_per_chunk = max(_CHUNK_POINTS // len(y), 1)
+        chunks = []
+        for rows in np.split(x, range(rows_per_chunk, len(x), rows_per_chunk)):
+            is_first = self._output_shape is None
+            checks = _FIRST_ARRAY_CHECKS if is_first else _LATER_ARRAY_CHECKS
+            i, j = entries_to_check((len(rows), len(y)), checks)
+            values = self._without_trace(
+                rows.repeat(len(y)), np.tile(y, len(rows)), checked=i * len(y) + j
+            )
+            outputs = values.shape[:-1]
+            require_size_limit((len(x) - 1, len(y) - 1), outputs)
+            chunks.append(values.reshape(*outputs, len(rows), len(y)))
         return np.concatenate(chunks, -2)
 
-    def _on_host(
-        self, x: np.ndarray, y: np.ndarray, checked: np.ndarray
+    def _without_trace(
+        self,
+        x: Float[np.ndarray, " p"],
+        y: Float[np.ndarray, " p"],
+        checked: Int[np.ndarray, " few"],
     ) -> Inexact[np.ndarray, "*out p"]:
+        """f at the points. A call with arrays is checked at the indices `checked`."""
         if is_costly(self._f):
-            rules = {"finite": not self._lenient, "lenient": self._lenient}
-            values = self._f.at(x, y, self._bar.advance, **rules)
+            values = self._f.at(
+                x,
+                y,
+                self._bar.advance,
+                must_be_finite=not self._nan_is_allowed,
+                math_errors_as_nan=self._nan_is_allowed,
+            )
         else:
-            values = self._plainly(x, y, checked)
-        if self._shape not in (None, values.shape[:-1]):
+            values = self._by_arrays_or_pointwise(x, y, checked)
+        if self._output_shape not in (None, values.shape[:-1]):
             raise ValueError("f must return the same shape at every point.")
-        self._shape = values.shape[:-1]
+        self._output_shape = values.shape[:-1]
         return values
 
-    def _plainly(
-        self, x: np.ndarray, y: np.ndarray, checked: np.ndarray
+    def _by_arrays_or_pointwise(
+        self,
+        x: Float[np.ndarray, " p"],
+        y: Float[np.ndarray, " p"],
+        checked: Int[np.ndarray, " few"],
     ) -> Inexact[np.ndarray, "*out p"]:
-        """By one call with arrays, for as long as that works, or else by calls of f."""
-        each = (
-            functools.partial(plain.leniently, self._shape or ())
-            if self._lenient
-            else plain.one_by_one
+        def reference(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+            self._spend(len(x))
+            return self._pointwise(x, y)
+
+        if self._tries_arrays:
+            values = try_call_with_arrays(self._f, x, y, checked, reference)
+            if values is not None:
+                self._bar.advance(len(x))
+                return values
+            self._tries_arrays = False
+            # The failed call may have evaluated f at every point, so it counts too.
+            self._spend(len(x))
+        return self._pointwise(x, y, self._bar.advance)
+
+    def _pointwise(
+        self,
+        x: Float[np.ndarray, " p"],
+        y: Float[np.ndarray, " p"],
+        on_progress: OnCount = ignore_count,
+    ) -> Inexact[np.ndarray, "*out p"]:
+        if not self._nan_is_allowed:
+            return call_pointwise(self._f, x, y, on_progress)
+        return call_pointwise_with_nan(
+            self._f, x, y, on_progress, default_shape=self._output_shape or ()
         )
 
-        def plainly(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-            self._spend(len(x))
-            return each(self._f, x, y)
+    # Checks of the values.
 
-        values, tried = None, self._vectorised
-        if tried:
-            values = plain.all_at_once(self._f, x, y, checked, plainly)
-        self._vectorised = values is not None
-        if values is None:
-            self._spend(len(x) * tried)
-            values = each(self._f, x, y, self._bar.advance)
-        else:
-            self._bar.advance(len(x))
-        return values
+    def _in_working_precision(self, values: np.ndarray) -> Inexact[np.ndarray, "..."]:
+        """The values in JAX's precision, in which they must not overflow."""
+        dtype = working_dtype(values.dtype)
+        if values.dtype.kind in "fc" and values.dtype.itemsize > dtype.itemsize:
+            size = abs(values).max(initial=0, where=np.isfinite(values))
+            self._largest_value = max(self._largest_value, size)
+            # One batch may underflow where f is small, so only overflow is checked
+            # here. `require_range` checks for underflow, over all the batches.
+            if size > 1:
+                require_range(values, dtype, "f")
+        return values.astype(dtype)
 
-    def _finite(self, values: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """Ask again, with Python floats: f may handle their ZeroDivisionError."""
+    def _require_finite(
+        self, values: np.ndarray, x: np.ndarray, y: np.ndarray
+    ) -> np.ndarray:
+        """The values at the points that x and y broadcast to, which must be finite.
+
+        Where one is not, f is first called again with Python floats. With those, 0 / 0
+        raises `ZeroDivisionError` and does not give NaN, and f may catch that and
+        return its limit.
+        """
         if np.isfinite(values).all():
             return values
-        values, (x, y) = values.copy(), np.broadcast_arrays(x, y)
+        values = values.copy()
+        x, y = np.broadcast_arrays(x, y)
         for entry in map(tuple, np.argwhere(~np.isfinite(values))):
-            place = entry[-x.ndim :]
-            point = float(x[place]), float(y[place])
+            point_index = entry[-x.ndim :]
+            point = float(x[point_index]), float(y[point_index])
+            # The call for an earlier output at this point may have mended this one too.
             if self._f is not self.program and not np.isfinite(values[entry]):
                 with contextlib.suppress(Exception), np.errstate(all="ignore"):
                     self._spend(1)
-                    again = plain.one_by_one(self._f, point[:1], point[1:])
-                    np.copyto(values[..., *place, None], again)
+                    retried = call_pointwise(self._f, point[:1], point[1:])
+                    np.copyto(values[..., *point_index, None], retried)
             if not np.isfinite(values[entry]):
-                raise plain.not_finite(point, values[entry])
+                raise not_finite_error(point, values[entry])
         return values
 
 
 def tabulate(
     f: Callable[..., Any], degree: tuple[int, int], ends: Array, progress: bool = False
 ) -> Inexact[Array, "*out n m"]:
-    """f on the Chebyshev grid of that degree, inside a trace or outside."""
+    """f on the Chebyshev grid of that degree, inside a trace or outside one."""
     require_size_limit(degree)
     program = trace(f, ends)
     if program is not None:
         require_size_limit(degree, program.shape)
         if in_trace(ends, program.consts):
             require_faithful(f, program, ends)
-            return program.grid(*nodes(degree, ends))
-    with Sampler(f, program, progress) as sample:
+            x, y = nodes(degree, ends)
+            return program.grid(x, y)
+    with Sampler(f, program, progress=progress) as sample:
         x, y = nodes(degree, np.asarray(ends, float))
-        values: Any = sample(x, y, min(max(degree) + 1, TILE))
+        # Only one grid is needed, so a small one is not padded to the usual tile.
+        values: Any = sample(x, y, side=min(max(degree) + 1, TILE))
     return values

@@ -98,7 +98,9 @@ class Cheb1(Series):
     def diff(self, order: int = 1) -> "Cheb1":
         """The derivative of that order."""
         orders = as_count(order, "order"), 0
-        coeffs = calculus.partial(kernel_coeffs(self), kernel_ends(self), orders)
+        coeffs = calculus.partial_derivative(
+            kernel_coeffs(self), kernel_ends(self), orders
+        )
         return series_like(self, coeffs)
 
     def antiderivative(self, order: int = 1) -> "Cheb1":

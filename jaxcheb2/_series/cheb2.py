@@ -169,7 +169,9 @@ class Cheb2(Series):
             24.000
         """
         orders = as_orders(x, y)
-        coeffs = calculus.partial(kernel_coeffs(self), kernel_ends(self), orders)
+        coeffs = calculus.partial_derivative(
+            kernel_coeffs(self), kernel_ends(self), orders
+        )
         return series_like(self, coeffs)
 
     def gradient(self) -> "Cheb2":

@@ -20,7 +20,7 @@ from jaxtyping import Array, Float
 from .._inputs.arrays import as_real
 from .._inputs.containers import as_numbers
 from .._inputs.precision import default_float
-from .._kernels.interval import SLACK, contains
+from .._kernels.interval import BOUNDARY_SLACK, contains
 from .._runtime.differentiation import stop_gradient
 from .._runtime.errors import USE_X64, require
 from .._runtime.tracing import namespace, traced
@@ -227,7 +227,7 @@ def require_equal_domains(
         return value
     a_ends = ends_of(a)
     b_ends = ends_of(b)
-    slack = SLACK * eps * abs(a_ends).max(1, keepdims=True)
+    slack = BOUNDARY_SLACK * eps * abs(a_ends).max(1, keepdims=True)
     shown = "" if traced(a, b) else f", {a_ends.tolist()} and {b_ends.tolist()}"
     return require(
         value,

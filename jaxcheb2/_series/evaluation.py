@@ -28,7 +28,7 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from .._inputs.precision import precision, working_dtype
-from .._kernels.evaluation import Mode, evaluate
+from .._kernels.evaluation import EvaluationMode, evaluate
 from .._runtime.errors import nan_unless, require
 from .._runtime.jit import kernel
 from .._runtime.padded_cache import MAX_UNPADDED_DEGREE, PaddedSeries, cached_padded
@@ -113,7 +113,7 @@ def _values(coeffs: Array, x: Any, y: Any, ends: Array, outside: str) -> Array:
     """The values at any points, for coefficients with two axes of terms."""
     # The slack at the boundary is that of the series' own precision, so it is read
     # before the ends are promoted.
-    mode = Mode(outside, eps=float(jnp.finfo(ends.dtype).eps), fill=True)
+    mode = EvaluationMode(outside, eps=float(jnp.finfo(ends.dtype).eps), fill=True)
     coeffs, x, y, ends, result_type = to_common_precision(coeffs, x, y, ends, outside)
     return evaluate(coeffs, x, y, ends, mode).astype(result_type)
 

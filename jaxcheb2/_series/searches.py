@@ -31,7 +31,7 @@ _MAX_ZEROS = 2**17
 _CAPACITIES = 512, 8192, _MAX_ZEROS
 
 # A search for zeros, as a function of the coefficients, the ends and a capacity.
-_ZeroFinder = Callable[[Array, Array, int], search.Zeros]
+_ZeroFinder = Callable[[Array, Array, int], search.ZeroSet]
 
 
 def require_real(coeffs: Array, operation: str) -> None:
@@ -121,7 +121,7 @@ def _find_zeros(
 
 def _with_growing_capacity(
     finder: _ZeroFinder, coeffs: Array, ends: Array, max_zeros: int
-) -> tuple[search.Zeros, int]:
+) -> tuple[search.ZeroSet, int]:
     """Search until the zeros fit, or there is room for `max_zeros`.
 
     Return the last search's result, and its capacity.
@@ -134,7 +134,7 @@ def _with_growing_capacity(
             return zeros, capacity
 
 
-def _require_valid(zeros: search.Zeros, size: int, p: Series) -> search.Zeros:
+def _require_valid(zeros: search.ZeroSet, size: int, p: Series) -> search.ZeroSet:
     """Return the zeros of p, unless they are not isolated or outnumber `size`.
 
     Warn if several of them may have been counted as one.
@@ -142,7 +142,7 @@ def _require_valid(zeros: search.Zeros, size: int, p: Series) -> search.Zeros:
     if traced(zeros):
         place = "somewhere (a call outside the trace says where)"
     else:
-        place = f"near ({', '.join(f'{z:.6g}' for z in zeros.trouble)})"
+        place = f"near ({', '.join(f'{z:.6g}' for z in zeros.flagged_point)})"
     remedy = (
         "Make a new series on a smaller domain there, or, in place of float32, use "
         f"float64: {USE_X64}."
@@ -165,13 +165,13 @@ def _require_valid(zeros: search.Zeros, size: int, p: Series) -> search.Zeros:
     warn_if(
         zeros.blurred,
         f"A cluster of zeros {place} cannot be resolved: rounding blurs it over more "
-        f"than {search.WIDEST_BLUR / 2:.1%} of the domain. It counts as one zero, but "
-        f"may be several, or none. {remedy}",
+        f"than {search.MAX_UNAMBIGUOUS_WIDTH / 2:.1%} of the domain. It counts as one "
+        f"zero, but may be several, or none. {remedy}",
     )
     return zeros._replace(points=points)
 
 
-def _padded_with_nan(zeros: search.Zeros, size: int) -> Float[Array, "size axes"]:
+def _padded_with_nan(zeros: search.ZeroSet, size: int) -> Float[Array, "size axes"]:
     """The zeros, followed by rows of NaN up to `size`."""
     xp = namespace(zeros)
     rows = np.arange(size)

@@ -1,4 +1,9 @@
-"""The front door of training: its checks, its warnings and its progress bar."""
+"""The public function `train`: its checks, its warnings and its progress bar.
+
+The model is split into its floating-point arrays, which are trained, and all the rest.
+The loop is compiled through `call_compiled`, so that a loss which is written out again,
+or which closes over new data of the same shape, reuses the compiled code.
+"""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -37,14 +42,14 @@ def train(
         p: A series, or any pytree that holds series.
         loss: A JAX function from p to a real scalar.
         optimizer: An optax optimiser that needs nothing but the loss and its
-            derivatives. By default L-BFGS, which needs no tuning.
+            derivatives. The default is L-BFGS, which needs no tuning.
         steps: The number of steps. L-BFGS stops sooner once it has converged, and
-            warns if it ends far from that.
-        progress: Show a progress bar, outside a trace.
+            warns if it ends far from convergence.
+        progress: Whether to show a progress bar. There is none inside a trace.
 
     Returns:
-        The p of least loss among those visited, and the loss before each step. For
-        steps that were not needed, that is the least loss.
+        The p with the least loss among those visited, and an array of the loss before
+        each step. For steps that were not needed, the array has the least loss.
 
     Raises:
         ValueError: If the loss, or its gradient, stops being finite.
@@ -61,41 +66,48 @@ def train(
     steps = as_count(steps, "steps")
     params, static = eqx.partition(p, eqx.is_inexact_array)
     objective = lambda params: loss(eqx.combine(params, static))
-    like = jax.eval_shape(objective, params)
-    if getattr(like, "shape", None) != () or not jnp.issubdtype(
-        like.dtype, jnp.floating
-    ):
-        raise TypeError(f"loss must return one real scalar, not {like}. Take its mean.")
-    solver = optimizers.prepare(optimizer, params)
-    with _progress_bar(steps, progress and not in_trace(params)) as show:
-        run = lambda params: descent.descend(solver, objective, params, steps, show)
-        outcome = call_compiled(run, params)
-    best = require(
-        outcome.best,
-        ~to_numpy(outcome.finite),
+    _require_real_scalar(jax.eval_shape(objective, params))
+    solver = optimizers.as_optimizer(optimizer, params)
+    with _progress_bar(steps, shown=progress and not in_trace(params)) as show_loss:
+        result = call_compiled(
+            lambda start: descent.minimise(solver, objective, start, steps, show_loss),
+            params,
+        )
+    best_params = require(
+        result.best_params,
+        ~to_numpy(result.is_finite),
         "The loss is not finite at some step. Check that every point lies in the "
         "domain and that the loss and its gradient are finite at the start, or lower "
         "the learning rate.",
     )
     warn_if(
-        outcome.unconverged,
+        result.is_unconverged,
         "train has not converged: L-BFGS ended far from a minimum. Raise steps, or "
         "lower the degree, as high ones make losses ill-conditioned. For a sum of "
         "squares, optimistix.least_squares does much better.",
     )
-    _warn_of_drift(params, best)
-    return eqx.combine(best, static), outcome.history
+    _warn_if_domain_moved(params, best_params)
+    return eqx.combine(best_params, static), result.history
 
 
-def _warn_of_drift(before: Any, after: Any) -> None:
-    """Warn if a domain's ends have moved, or, inside a trace, may have."""
+def _require_real_scalar(loss: Any) -> None:
+    """Check the shape and the type of what the loss returns."""
+    is_scalar = getattr(loss, "shape", None) == ()
+    if not (is_scalar and jnp.issubdtype(loss.dtype, jnp.floating)):
+        raise TypeError(f"loss must return one real scalar, not {loss}. Take its mean.")
 
-    def ends(tree: Any) -> list[Array]:
-        nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Domain))
-        return jax.tree.leaves([node for node in nodes if isinstance(node, Domain)])
 
-    pairs = zip(ends(before), ends(after), strict=True)
-    if any(traced(a, b) or not np.array_equal(a, b) for a, b in pairs):
+def _trainable_ends(params: Any) -> list[Array]:
+    """The ends of domains that are among the parameters, because they are arrays."""
+    is_domain = lambda node: isinstance(node, Domain)
+    domains = filter(is_domain, jax.tree.leaves(params, is_leaf=is_domain))
+    return jax.tree.leaves(list(domains))
+
+
+def _warn_if_domain_moved(before: Any, after: Any) -> None:
+    """Warn if the end of a domain has moved, or, inside a trace, if it may have."""
+    pairs = zip(_trainable_ends(before), _trainable_ends(after), strict=True)
+    if any(traced(old, new) or not np.array_equal(old, new) for old, new in pairs):
         warn(
             "train moves the domain of a series, since its ends are JAX arrays. To fix "
             "it in place, give them as plain numbers, as in float(x.min()), or use "
@@ -104,17 +116,23 @@ def _warn_of_drift(before: Any, after: Any) -> None:
 
 
 @contextlib.contextmanager
-def _progress_bar(steps: int, wanted: bool) -> Iterator[Callable[[Array], None] | None]:
-    """A function to call with each step's loss, if a bar is wanted."""
-    if not wanted:
+def _progress_bar(
+    steps: int, *, shown: bool
+) -> Iterator[Callable[[Array], None] | None]:
+    """A context that yields a function to call with each step's loss.
+
+    If no bar is shown it yields None, so that the loop has no callback.
+    """
+    if not shown:
         yield None
         return
-    with ProgressBar(True, "training", "steps", total=steps) as bar:
+    with ProgressBar(shown, "training", "steps", total=steps) as bar:
 
-        def show(value: Array) -> None:
-            bar.annotate(f"loss {value:.3e}", refresh=False)
+        def show_loss(loss: Array) -> None:
+            bar.annotate(f"loss {loss:.3e}", refresh=False)
             bar.advance()
 
-        yield show
+        yield show_loss
+        # The loop runs asynchronously, so wait for its callbacks before ending the bar.
         jax.effects_barrier()
         bar.complete()

@@ -22,11 +22,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, PyTree
 
 from ..._inputs.precision import precision
+from ..._kernels.backend.pseudorandom import probe_vectors
 from ..._kernels.interval import from_unit
-from ..._kernels.jets import at
-from ..._kernels.pseudorandom import probe_vectors
 from ..._kernels.rectangle import nodes
 from ..._kernels.transform import to_coeffs
+from ..._kernels.unit_square import evaluate_on_square
 from ..._runtime.differentiation import stop_gradient
 from ..._runtime.jaxpr_cache import call_compiled
 from ..._runtime.jit import kernel, standard_promotion
@@ -227,7 +227,9 @@ def _compare_samples(
     """The two sets are the validation points, and the same after a tiny shift."""
 
     def interpolant(points: Array) -> Array:
-        return at(to_coeffs(on_nodes), points[0, :, None], points[1, None])
+        return evaluate_on_square(
+            to_coeffs(on_nodes), points[0, :, None], points[1, None]
+        )
 
     errors = jax.vmap(interpolant)(point_sets) - on_point_sets
     flatten = lambda table: table.reshape(*table.shape[:-2], -1)

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from ..._kernels.basis import einsum
+from ..._kernels.backend.compiler import einsum
 from ..._kernels.transform import coeffs_along
 from ..._runtime.padding import STANDARD_DEGREES, resize
 

@@ -15,8 +15,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._inputs.precision import default_float
+from ..._kernels.backend.primitive import SERIES_PRIMITIVE_NAME
 from ..._kernels.interval import from_unit
-from ..._kernels.primitive import EVALUATION
 from ..._runtime.tracing import namespace
 from ..._sampling import TILE, Program
 
@@ -46,7 +46,7 @@ def measure_rounding(
     Returns:
         None, without sampling, unless the trace shows that f evaluates a series.
     """
-    if program is None or not program.uses(EVALUATION):
+    if program is None or not program.uses(SERIES_PRIMITIVE_NAME):
         return None
     xp = namespace(ends)
     step = _STEP_IN_EPS * float(np.finfo(default_float()).eps)

@@ -15,7 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from ..._kernels.basis import einsum, rotate
+from ..._kernels.backend.compiler import einsum
+from ..._kernels.basis import chebyshev_t_and_u
 from ..._kernels.transform import to_coeffs, to_values
 from ..._runtime.jit import kernel
 from ..._runtime.padding import degree_of, resize
@@ -162,7 +163,7 @@ def _at_validation_points(
     """The series' values, and the most that the rounding of a point changes any."""
     _, n, m = coeffs.shape
     j = jnp.arange(max(n, m), dtype=np.int32)[None, :, None]
-    first_kind, second_kind = rotate(
+    first_kind, second_kind = chebyshev_t_and_u(
         resolution.validation_points[:, None], j, max(n, m)
     )
     # Each basis has T_j at the points, followed by T_j' = j U_{j-1} at the points. So

@@ -12,7 +12,7 @@ Nothing here decides whether a solution is accepted.
 import numpy as np
 
 from ..._kernels.interval import from_unit
-from ..._kernels.transform import points
+from ..._kernels.transform import chebyshev_points
 from ..._runtime.differentiation import primal_values
 from ..._runtime.errors import USE_X64
 from ..._runtime.padding import degree_of
@@ -51,7 +51,9 @@ def _describe_largest_difference(
     degree = degree_of(coeffs)
     difference = difference_at_nodes(problem, coeffs, other)
     index = np.unravel_index(difference.argmax(), difference.shape)
-    unit_point = np.array([points(n)[i] for n, i in zip(degree, index, strict=True)])
+    unit_point = np.array(
+        [chebyshev_points(n)[i] for n, i in zip(degree, index, strict=True)]
+    )
     if abs(unit_point).min() < _CORNER_COORDINATE:
         x, y = from_unit(unit_point, np.asarray(problem.ends))
         return (

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.polynomial.chebyshev import chebder, chebvander
 
-from ..._kernels.transform import points
+from ..._kernels.transform import chebyshev_points
 from ..._runtime.padding import resize
 
 # An array that is made in NumPy, and becomes JAX's when it is passed to a kernel.
@@ -27,7 +27,7 @@ class BasisTable(NamedTuple):
             coefficients of u to that derivative's values at the points.
     """
 
-    points: Float[Matrix, " p"]
+    chebyshev_points: Float[Matrix, " p"]
     matrices: tuple[Float[Matrix, "p n"], ...]
 
     def subset(self, index: slice) -> "BasisTable":
@@ -52,7 +52,7 @@ def table_at(at: Matrix, degree: int) -> BasisTable:
 
 def node_table(degree: int) -> BasisTable:
     """The table at the degree + 1 Chebyshev nodes, which include the ends."""
-    nodes = points(degree)
+    nodes = chebyshev_points(degree)
     # T_k at node j is cos(kπ(degree - j) / degree), which is itself a node. Reducing
     # the angle in integers finds that node, with none of the error of a recurrence.
     angles = np.outer(np.arange(degree, -1, -1), np.arange(degree + 1))

@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Inexact
 
 from ..._kernels.interval import from_unit, half_width
-from ..._kernels.transform import points
+from ..._kernels.transform import chebyshev_points
 from ..._runtime.tracing import traced
 from .residual import TracedResidual
 from .sampling import sample_residual
@@ -79,7 +79,7 @@ def _mean_weights(
     """
     axis, end = SIDES[side]
     terms = residual.structure.terms
-    unit_points = [points(_AVERAGING_DEGREE)[1:-1]] * 2
+    unit_points = [chebyshev_points(_AVERAGING_DEGREE)[1:-1]] * 2
     unit_points[axis] = np.array([float(end)])
     # The coefficients depend on no traced parameter, so any value can replace those.
     concrete = jax.tree.map(

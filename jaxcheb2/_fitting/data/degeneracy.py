@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 from numpy.polynomial.chebyshev import chebvander
 
-from ..._kernels import lapack
+from ..._kernels.backend import lapack
 from ..._runtime.jit import kernel
 from ..dense import has_full_rank, r_factor
 from ..terms import Terms, terms_up_to

@@ -18,8 +18,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..._inputs.precision import precision
+from ..._kernels.backend.sharding import auto_sharded
 from ..._kernels.interval import contains
-from ..._kernels.sharding import auto_sharded
 from ..._runtime.errors import USE_X64, require
 from ..._runtime.jit import kernel
 from ..._runtime.tracing import to_numpy, traced

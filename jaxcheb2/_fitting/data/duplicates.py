@@ -18,9 +18,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._kernels.basis import einsum
+from ..._kernels.backend.compiler import einsum
+from ..._kernels.backend.pseudorandom import hash_bits, probe_vectors
 from ..._kernels.interval import to_unit
-from ..._kernels.pseudorandom import hash_bits, probe_vectors
 from ..._runtime.jit import kernel
 from .samples import FitSamples
 from .summary import DataSummary

@@ -14,14 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, PyTree
 
-from ..._kernels.blocks import THREADED_BLOCK, fold_blocks
-from ..._kernels.evaluation import Mode
+from ..._kernels.backend.blocks import THREADED_BLOCK_POINTS, fold_blocks
+from ..._kernels.evaluation import EvaluationMode
 from ..._runtime.point_padding import are_paddable_points, padded_points
 from ..._runtime.tracing import in_trace, namespace
 
 # How series are evaluated at the samples. Active points are known to lie in the domain,
 # and clipping keeps the polynomials bounded at the others.
-CLIP = Mode("clip")
+CLIP = EvaluationMode("clip")
 
 # The points that are copied to a device at a time. It only affects memory and speed.
 _CHUNK_SIZE = 2**20
@@ -96,7 +96,7 @@ class FitSamples(NamedTuple):
         reduce: Callable[..., Array],
         identity: float,
     ) -> Array:
-        if self.on_grid or len(self.x) <= THREADED_BLOCK:
+        if self.on_grid or len(self.x) <= THREADED_BLOCK_POINTS:
             return f(self)
         result = jax.eval_shape(f, self)
 
@@ -104,7 +104,7 @@ class FitSamples(NamedTuple):
             return reduce(jnp.stack([state, f(block)]), 0).astype(result.dtype)
 
         start = jnp.full(result.shape, identity, result.dtype)
-        return reduce(self.fold(step, start, THREADED_BLOCK), 0)
+        return reduce(self.fold(step, start, THREADED_BLOCK_POINTS), 0)
 
     def chunks(self, size: int = _CHUNK_SIZE) -> Iterator["FitSamples"]:
         """Views of about `size` points each, if the samples are in NumPy.

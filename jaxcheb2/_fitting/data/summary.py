@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._kernels.blocks import THREADED_BLOCK
+from ..._kernels.backend.blocks import THREADED_BLOCK_POINTS
 from ..._runtime.jit import kernel
 from .blocks import DataBlock
 from .levels import AxisLevels
@@ -57,7 +57,7 @@ def summarise(samples: FitSamples, ends: Float[Array, "2 2"]) -> DataSummary:
         return jnp.stack([jnp.sign(block.w).sum(), block.w.sum()])
 
     def log_weight_and_count(block: FitSamples) -> Array:
-        is_large_table = block.on_grid and block.w.size > THREADED_BLOCK
+        is_large_table = block.on_grid and block.w.size > THREADED_BLOCK_POINTS
         w = block.w.ravel()[::_WEIGHT_STRIDE] if is_large_table else block.w
         return jnp.stack([jnp.log(jnp.where(w > 0, w, 1)).sum(), jnp.sign(w).sum()])
 

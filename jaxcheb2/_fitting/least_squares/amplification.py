@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._kernels.interval import from_unit, to_unit
-from ..._kernels.transform import points
+from ..._kernels.transform import chebyshev_points
 from ..._runtime.jit import kernel
 from ..data.samples import FitSamples
 from ..data.summary import DataSummary
@@ -68,7 +68,7 @@ def is_amplified(gain: Float[Array, ""], sizes: FitMagnitudes) -> Bool[Array, ""
 
 def examined_nodes(ends: Float[Array, " 2"]) -> Float[Array, " side"]:
     """The coordinates on an interval at which a fit is examined."""
-    return from_unit(jnp.asarray(points(_GRID_DEGREE), ends.dtype), ends)
+    return from_unit(jnp.asarray(chebyshev_points(_GRID_DEGREE), ends.dtype), ends)
 
 
 def estimate_gain(
@@ -134,7 +134,7 @@ def _is_between_points(
         return before & after
 
     is_between = has_data_on_both_sides(0) | has_data_on_both_sides(1)
-    index = bin_of(jnp.asarray(points(_GRID_DEGREE), box.dtype))
+    index = bin_of(jnp.asarray(chebyshev_points(_GRID_DEGREE), box.dtype))
     return is_between[index[:, None], index[None]]
 
 

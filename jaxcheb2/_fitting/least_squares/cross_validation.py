@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._kernels import lapack
-from ..._kernels.basis import einsum
+from ..._kernels.backend import lapack
+from ..._kernels.backend.compiler import einsum
 from .reduction import ReducedSystem
 
 # The candidates in each decade: enough that the best has nearly the least score.

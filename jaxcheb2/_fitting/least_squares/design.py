@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Inexact
 
 from ..._kernels.basis import vandermonde
 from ..._kernels.evaluation import evaluate, moments
-from ..._kernels.evaluation.mode import locate
+from ..._kernels.evaluation.mode import unit_coordinate
 from ..data.moments import gram_matrix
 from ..data.samples import CLIP, FitSamples
 from ..terms import Terms, terms_up_to
@@ -73,7 +73,9 @@ class DesignMatrix(eqx.Module):
 
     def vandermonde(self, z: Array, axis: int) -> Float[Array, "n *points"]:
         """The Chebyshev polynomials of one axis, at the coordinates z."""
-        return vandermonde(locate(z, self.ends[axis], CLIP), self.degree[axis] + 1)
+        return vandermonde(
+            unit_coordinate(z, self.ends[axis], CLIP), self.degree[axis] + 1
+        )
 
 
 def residual_sum_of_squares(

@@ -10,9 +10,10 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial import legendre
 
-from ..._kernels import lapack
-from ..._kernels.basis import einsum, vandermonde
-from ..._kernels.calculus import BENDING, derivative
+from ..._kernels.backend import lapack
+from ..._kernels.backend.compiler import einsum
+from ..._kernels.basis import vandermonde
+from ..._kernels.calculus import BENDING_TERMS, derivative
 from ..terms import Terms
 
 
@@ -30,7 +31,7 @@ def penalty_matrix(
         return jnp.zeros((0, count), dtype)
     i, j = (degrees[linear_count:] for degrees in terms)
     rows = []
-    for x_order, y_order, weight in BENDING:
+    for x_order, y_order, weight in BENDING_TERMS:
         in_x = _derivative_norm_matrix(int(i.max()) + 1, x_order, dtype)[:, i]
         in_y = _derivative_norm_matrix(int(j.max()) + 1, y_order, dtype)[:, j]
         rows.append(weight**0.5 * (in_x[:, None] * in_y[None]).reshape(-1, len(i)))

@@ -16,9 +16,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._kernels import lapack
-from ..._kernels.basis import einsum
-from ..._kernels.blocks import WIDE_TABLE
+from ..._kernels.backend import lapack
+from ..._kernels.backend.blocks import ACCELERATOR_BLOCK_ENTRIES
+from ..._kernels.backend.compiler import einsum
 from ..._runtime.jit import kernel
 from ..._runtime.tracing import branch
 from ..data.samples import FitSamples
@@ -133,7 +133,9 @@ def _table_by_qr(design: DesignMatrix, samples: FitSamples) -> ReducedSystem:
     def compress_rows(batch_size: int | None) -> tuple[Array, Array]:
         return jax.lax.map(compress_row, (weights, values), batch_size=batch_size)
 
-    accelerator_batch = max(WIDE_TABLE // (in_y.size + values[0].size), 1)
+    accelerator_batch = max(
+        ACCELERATOR_BLOCK_ENTRIES // (in_y.size + values[0].size), 1
+    )
     triangles, remainders = jax.lax.platform_dependent(
         cpu=lambda: compress_rows(None),
         default=lambda: compress_rows(accelerator_batch),
@@ -178,7 +180,7 @@ def _streaming_qr(
 
     triangles, remainders = jax.lax.platform_dependent(
         cpu=lambda: absorb_all(_QR_BLOCK_SIZE),
-        default=lambda: absorb_all(WIDE_TABLE // width),
+        default=lambda: absorb_all(ACCELERATOR_BLOCK_ENTRIES // width),
     )
     # Each device has made a triangle of its own points.
     triangle, more = _triangularise(jnp.concatenate(triangles), term_count)

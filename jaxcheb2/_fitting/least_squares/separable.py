@@ -11,11 +11,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from ..._kernels import lapack
-from ..._kernels.basis import einsum, vandermonde
+from ..._kernels.backend import lapack
+from ..._kernels.backend.compiler import einsum
+from ..._kernels.backend.sharding import auto_sharded
+from ..._kernels.basis import vandermonde
 from ..._kernels.evaluation import evaluate
 from ..._kernels.interval import to_unit
-from ..._kernels.sharding import auto_sharded
 from ..._runtime.differentiation import stop_gradient
 from ..._runtime.jit import kernel
 from ..data.samples import CLIP, FitSamples

@@ -18,10 +18,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._kernels import lapack
-from ..._kernels.basis import einsum
-from ..._kernels.pseudorandom import probe_vectors
-from ..._kernels.sharding import auto_sharded
+from ..._kernels.backend import lapack
+from ..._kernels.backend.compiler import einsum
+from ..._kernels.backend.pseudorandom import probe_vectors
+from ..._kernels.backend.sharding import auto_sharded
 from ..._runtime.differentiation import (
     derivative_only,
     if_differentiated,

@@ -11,9 +11,9 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from ..._kernels import lapack
-from ..._kernels.basis import einsum
-from ..._kernels.sharding import auto_sharded
+from ..._kernels.backend import lapack
+from ..._kernels.backend.compiler import einsum
+from ..._kernels.backend.sharding import auto_sharded
 from ..._runtime.differentiation import if_differentiated, stop_gradient
 from ..._runtime.jit import kernel
 from ..data.samples import FitSamples, real_parts

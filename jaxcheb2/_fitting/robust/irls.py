@@ -21,7 +21,7 @@ from ..._runtime.errors import require
 from ..._runtime.padding import degree_of
 from ..._runtime.placement import to_device
 from ..._runtime.tracing import in_trace, loop, namespace, to_numpy
-from ..._series.points import values_at
+from ..._series.evaluation import values_at
 from ..auto.fit import AutoDegree
 from ..data.samples import FitSamples
 from ..data.summary import coordinate_rounding

@@ -29,7 +29,3 @@ from .mode import EvaluationMode
 from .primitives import evaluate, moments
 
 __all__ = ["EvaluationMode", "evaluate", "moments"]
-
-
-# Aliases for importers in other folders.
-Mode = EvaluationMode

@@ -68,10 +68,3 @@ def differentiable_unit_coordinate(
     is_free = jnp.isfinite(x) if extrapolates else contains(x, ends, mode.eps)
     # The inner `where` keeps NaN and inf out of the derivative in `ends`.
     return jnp.where(is_free, to_unit(jnp.where(is_free, x, ends[..., 0]), ends), 0)
-
-
-# Aliases for importers in other folders.
-Mode = EvaluationMode
-defined = is_defined
-locate = unit_coordinate
-from .planning import MIN_UNROLLED_POINTS as MANY_POINTS  # noqa: E402, F401

@@ -36,9 +36,3 @@ from .roots_1d import roots
 from .zeros import ZeroSet, common_zeros
 
 __all__ = ["MAX_UNAMBIGUOUS_WIDTH", "ZeroSet", "common_zeros", "minimum", "roots"]
-
-
-# Aliases for importers in other folders.
-Zeros = ZeroSet
-WIDEST_BLUR = MAX_UNAMBIGUOUS_WIDTH
-ZeroSet.trouble = ZeroSet.flagged_point  # pyright: ignore

@@ -250,7 +250,3 @@ def search_bands(
 
     state, _ = loop(any_below_cutoff, search_next, (state, bounds.min(1)))
     return state
-
-
-# Aliases for importers in other folders.
-Cells = CellBand

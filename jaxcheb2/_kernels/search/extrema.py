@@ -257,13 +257,3 @@ def minimum(
     minima = [_minimum_of_one_output(output, line) for output in outputs]
     stacked_fields: Any = map(np.stack, zip(*minima, strict=True))
     return _to_domain(_MinimumOnSquare._make(stacked_fields), ends, shape)
-
-
-# Aliases for importers in other folders.
-Best = BestMinimum
-TOLERANCE = VALUE_TOLERANCE_EPS
-descend = minimise_on_band
-start_of_search = no_minimum_yet
-normalised = remove_constant_and_scale
-polish = polish_minimum
-following = with_minimum_derivatives

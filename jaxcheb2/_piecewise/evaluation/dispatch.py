@@ -16,10 +16,10 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from ..._inputs.precision import precision
-from ..._kernels.evaluation.mode import Mode, defined
+from ..._kernels.backend.primitive import with_rank
+from ..._kernels.backend.sharding import auto_sharded
+from ..._kernels.evaluation.mode import EvaluationMode, is_defined
 from ..._kernels.interval import contains
-from ..._kernels.primitive import with_rank
-from ..._kernels.sharding import auto_sharded
 from ..._runtime.differentiation import stop_gradient
 from ..._runtime.placement import to_device
 from ..._runtime.point_padding import are_paddable_points, at_padded_points
@@ -115,10 +115,10 @@ def _values(
     outside: str,
 ) -> Inexact[Array, "*out_and_points"]:
     """Locate the points, sum their patches, and give NaN where there is no value."""
-    mode = Mode(outside, eps=float(jnp.finfo(ends.dtype).eps))
+    mode = EvaluationMode(outside, eps=float(jnp.finfo(ends.dtype).eps))
     coeffs, x, y, ends, result_type = to_common_precision(coeffs, x, y, ends, outside)
     x, y = jnp.broadcast_arrays(x, y)
-    has_value = defined(x, ends[0], mode) & defined(y, ends[1], mode)
+    has_value = is_defined(x, ends[0], mode) & is_defined(y, ends[1], mode)
     x = _guard_derivatives(x, ends[0], mode)
     y = _guard_derivatives(y, ends[1], mode)
     locate = auto_sharded(lookup.locate, like=has_value)
@@ -148,7 +148,9 @@ def _values(
     return values.astype(result_type)
 
 
-def _guard_derivatives(z: Array, ends: Float[Array, " 2"], mode: Mode) -> Array:
+def _guard_derivatives(
+    z: Array, ends: Float[Array, " 2"], mode: EvaluationMode
+) -> Array:
     """A coordinate to evaluate at, which gives the right derivatives outside too."""
     # Nothing is clipped in this mode, so an infinite or NaN point would put NaN into
     # the gradient in the coefficients, even though its own value is masked.

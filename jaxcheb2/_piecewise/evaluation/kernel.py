@@ -25,16 +25,16 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from numpy.polynomial import chebyshev
 
-from ..._kernels.basis import einsum, vandermonde
-from ..._kernels.blocks import (
-    THREADED_BLOCK,
-    WIDE_TABLE,
+from ..._kernels.backend.blocks import (
+    ACCELERATOR_BLOCK_ENTRIES,
+    THREADED_BLOCK_POINTS,
     fold_blocks,
-    isolated,
     map_blocks,
-    nominal,
+    planning_size,
 )
-from ..._kernels.evaluation.mode import MANY_POINTS
+from ..._kernels.backend.compiler import call_unfused, einsum
+from ..._kernels.basis import vandermonde
+from ..._kernels.evaluation.planning import MIN_UNROLLED_POINTS
 from ..._runtime.padding import resize
 from .lookup import take
 
@@ -100,14 +100,14 @@ def evaluate(
     """The series `table[row]` at (x, y), by the kernel that suits the job."""
     points_shape = jnp.broadcast_shapes(row.shape, x.shape, y.shape)
     x, y, row = _flattened(x, y, row)
-    count = nominal(x.size)
+    count = planning_size(x.size)
     if not count:
         return jnp.zeros(points_shape, table.dtype)
 
     terms = math.prod(table.shape[1:])
-    if cpu and count >= MANY_POINTS and terms <= _MAX_UNROLLED_TERMS:
+    if cpu and count >= MIN_UNROLLED_POINTS and terms <= _MAX_UNROLLED_TERMS:
         method = _unrolled
-        block_size = THREADED_BLOCK
+        block_size = THREADED_BLOCK_POINTS
     else:
         method = _gathered
         block_size = _block_size(table.shape, cpu=cpu)
@@ -147,7 +147,7 @@ def moments(
 
     zero = jnp.zeros(shape, weights.dtype)
     weights, row, x, y = _flattened(weights, row, x, y)
-    if not nominal(weights.size):
+    if not planning_size(weights.size):
         return zero
     block_size = _block_size(shape, cpu=cpu)
     # The fold returns a total for each device's share of the points.
@@ -164,7 +164,7 @@ def _flattened(*arrays: Array) -> list[Array]:
 
 def _block_size(shape: TableShape, *, cpu: bool) -> int:
     """The points in a block, if each of them needs a whole matrix of coefficients."""
-    entries = _CPU_BLOCK_ENTRIES if cpu else WIDE_TABLE
+    entries = _CPU_BLOCK_ENTRIES if cpu else ACCELERATOR_BLOCK_ENTRIES
     return max(entries // math.prod(shape[1:]), _MIN_BLOCK_POINTS)
 
 
@@ -266,7 +266,7 @@ def _unrolled(
 
     # If XLA fuses the sum over the lanes into the loop, it is thirty times as slow.
     patch = _patch_of(row, table.shape, maps)
-    lanes = isolated(lane_sums, table, maps, x, y, row, patch)
+    lanes = call_unfused(lane_sums, table, maps, x, y, row, patch)
     # The first lane has the constant term, usually the largest, so it is added last.
     return functools.reduce(operator.add, jnp.unstack(lanes, axis=1)[::-1])
 

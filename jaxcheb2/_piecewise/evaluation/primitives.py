@@ -25,12 +25,17 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad
 from jaxtyping import Array, Float, Int
 
-from ..._kernels.primitive import PATCH_EVALUATION, Rules, define, to_front
-from ..._kernels.sharding import varying_alike
+from ..._kernels.backend.primitive import (
+    PATCH_PRIMITIVE_NAME,
+    PrimitiveRules,
+    mapped_axis_first,
+    register_primitive,
+)
+from ..._kernels.backend.sharding import match_varying_axes
 from ..._runtime.jit import standard_promotion
 from .kernel import AffineMaps, PatchBasis, TableShape, evaluate, moments
 
-_values_p = Primitive(PATCH_EVALUATION)
+_values_p = Primitive(PATCH_PRIMITIVE_NAME)
 _moments_p = Primitive("patch_moments")
 
 
@@ -48,7 +53,7 @@ def patch_values(
     Row r lies on patch r modulo the number of patches. `clip` is as in `PatchBasis`.
     """
     basis = PatchBasis(orders=(0, 0), clip=clip)
-    return _values_p.bind(*varying_alike(table, maps, row, x, y), basis=basis)
+    return _values_p.bind(*match_varying_axes(table, maps, row, x, y), basis=basis)
 
 
 # The types of the results, as cheap expressions from which JAX also infers sharding
@@ -154,20 +159,22 @@ def _rows_in_stack(row: Array, table_count: int, rows_per_table: int) -> Array:
 def _values_batch(
     arrays: Any, mapped_axes: Any, *, basis: PatchBasis
 ) -> tuple[Array, int]:
-    tables, maps, row, x, y = to_front(arrays, mapped_axes)
+    tables, maps, row, x, y = mapped_axis_first(arrays, mapped_axes)
     table_count, rows_per_table, n, m = tables.shape
     is_table_mapped = mapped_axes[0] is not None
     if is_table_mapped:
         row = _rows_in_stack(row, table_count, rows_per_table)
     table = tables.reshape(-1, n, m)
-    return _values_p.bind(*varying_alike(table, maps[0], row, x, y), basis=basis), 0
+    return _values_p.bind(
+        *match_varying_axes(table, maps[0], row, x, y), basis=basis
+    ), 0
 
 
 def _moments_batch(
     arrays: Any, mapped_axes: Any, *, shape: TableShape, basis: PatchBasis
 ) -> tuple[Array, int]:
     # Whichever argument is mapped, each member of the batch has a table of its own.
-    arrays = to_front(arrays, mapped_axes)
+    arrays = mapped_axis_first(arrays, mapped_axes)
     (table_count,) = jnp.broadcast_shapes(*(array.shape[:1] for array in arrays))
     rows_per_table, n, m = shape
     weights, maps, row, x, y = arrays
@@ -179,15 +186,15 @@ def _moments_batch(
     return sums.reshape(table_count, *shape), 0
 
 
-define(
+register_primitive(
     _values_p,
     evaluate,
-    Rules(_like_values, _values_jvp, _values_transpose, _values_batch),
+    PrimitiveRules(_like_values, _values_jvp, _values_transpose, _values_batch),
     static=("basis",),
 )
-define(
+register_primitive(
     _moments_p,
     moments,
-    Rules(_like_moments, _moments_jvp, _moments_transpose, _moments_batch),
+    PrimitiveRules(_like_moments, _moments_jvp, _moments_transpose, _moments_batch),
     static=("shape", "basis"),
 )

@@ -21,7 +21,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Inexact, Int
 from numpy.polynomial.chebyshev import chebvander
 
-from ...._kernels.transform import points
+from ...._kernels.transform import chebyshev_points
 
 # The number of trailing coefficients that are examined: two pairs, to give a rate.
 _TAIL_TERMS = 4
@@ -88,7 +88,7 @@ def _along_last_axis(
     """The test for one axis. The fields lack their dimension for the axis."""
     size = coeffs.shape[-1]
     each = np.arange(coeffs.shape[1])
-    basis = chebvander(points(size - 1), size - 1)
+    basis = chebvander(chebyshev_points(size - 1), size - 1)
 
     # The trailing terms on each grid line, indexed by output, patch, line and term.
     terms = basis @ coeffs[..., -_TAIL_TERMS:]

@@ -19,7 +19,7 @@ from numpy.polynomial.chebyshev import chebvander
 
 from ...._inputs.precision import precision
 from ...._kernels.interval import from_unit
-from ...._kernels.transform import points
+from ...._kernels.transform import chebyshev_points
 from ...._runtime.errors import ConvergenceError
 from ...._runtime.padding import degree_of
 from ...._runtime.tracing import in_trace
@@ -91,7 +91,9 @@ def quotient(
 
 def _min_magnitudes(coeffs: Coeffs) -> Float[np.ndarray, "*out p"]:
     """`min_magnitude` of each patch, from a grid twice as fine as its own."""
-    left, right = (chebvander(points(2 * n + 1), n) for n in degree_of(coeffs))
+    left, right = (
+        chebvander(chebyshev_points(2 * n + 1), n) for n in degree_of(coeffs)
+    )
     return min_magnitude(left @ np.asarray(coeffs) @ right.T)
 
 

@@ -17,7 +17,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
-from ...._adaptive.tangents import Comparison, passes_when_differentiated
+from ...._adaptive.convergence.derivatives import (
+    InterpolantComparison,
+    passes_when_differentiated,
+)
 from ...._inputs.precision import default_float
 from ...._runtime.differentiation import stop_gradient
 from ...._runtime.errors import ConvergenceError, require
@@ -118,7 +121,7 @@ def _interpolate(
 
 def _compare_with_interpolant(
     program: Program, layout: Layout, grid: PatchGrid, consts: Any
-) -> Comparison:
+) -> InterpolantComparison:
     """g's values, residuals and noise, to be differentiated in `consts`."""
     windows = rounded(layout.windows)
     step = np.finfo(default_float()).eps ** (2 / 3)
@@ -137,11 +140,11 @@ def _weighted_comparison(
     values: Inexact[Array, "k p s"],
     weights: Float[np.ndarray, " p"],
     output_shape: tuple[int, ...],
-) -> Comparison:
+) -> InterpolantComparison:
     values = values * weights.astype(np.finfo(values.dtype).dtype)[None, :, None]
     _, residuals = grid.interpolate(*grid.separate(values[..., :-_NOISE_POINTS]))
     noise = jnp.diff(values[..., -_NOISE_POINTS:], 2)
-    return Comparison(
+    return InterpolantComparison(
         values=values.reshape(*output_shape, -1),
         errors=residuals.reshape(*output_shape, -1),
         noise=noise.reshape(*output_shape, -1),

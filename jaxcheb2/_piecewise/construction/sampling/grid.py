@@ -17,9 +17,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Inexact, Int
 from numpy.polynomial.chebyshev import chebvander
 
-from ...._kernels.basis import einsum
+from ...._kernels.backend.compiler import einsum
 from ...._kernels.interval import from_unit
-from ...._kernels.transform import points
+from ...._kernels.transform import chebyshev_points
 from ...._runtime.tracing import namespace
 from ...layout import Boxes
 from .floats import Intervals, float_spacing, rounded, to_patch_coordinate
@@ -111,7 +111,7 @@ def _patch_axis(
     jitter = _JITTER_WIDTH * ((cell + 1) * jitter_step % 1)
     between_nodes = -np.cos(np.pi * (cell + _JITTER_START + jitter) / degree)
     # The ends are validated too, as f is often roughest along an edge.
-    standard = np.concatenate([points(degree), [-1], between_nodes, [1]])
+    standard = np.concatenate([chebyshev_points(degree), [-1], between_nodes, [1]])
     z = from_unit(standard, windows[:, None])
     z = np.clip(rounded(z), windows[:, :1], windows[:, 1:])
     nodes, validation = np.split(z, [degree + 1], 1)

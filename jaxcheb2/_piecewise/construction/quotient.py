@@ -1,5 +1,0 @@
-"""See `resampling.quotient`."""
-
-from .resampling.quotient import quotient
-
-__all__ = ["quotient"]

@@ -1,5 +1,0 @@
-"""See `resampling.resample`."""
-
-from .resampling.resample import resample
-
-__all__ = ["resample"]
