@@ -31,7 +31,7 @@ def sample():
 
 
 def test_every_public_name_opens(sample):
-    assert len(sample["functions"]) == 33
+    assert len(sample["functions"]) == 34
     for name, value in sample["functions"].items():
         assert value is getattr(jc, name)
 
@@ -47,7 +47,7 @@ def test_earlier_paths_open(module):
 def test_bound_methods_open(sample):
     methods = sample["methods"]
     for (_, name), method in methods.items():
-        assert method.__func__ is getattr(type(method.__self__), name)
+        assert method.__func__ is getattr(method.__self__, name).__func__
     # The series are 1 + 2y + 3x + 4xy, 1 + 2x and |x| + y.
     close(methods["p", "diff"](1, 1).coeffs, [[4]], 1)
     close(methods["line", "conj"]().coeffs, [1, 2], 1)

@@ -30,7 +30,8 @@ def stack(series: Iterable[S]) -> S:
         raise ValueError(
             "There is nothing to stack. Pass a list of one or more series."
         )
-    first = require_series(series[0])
+    first = series[0]
+    require_series(first)
     all_coeffs = [operand_coeffs(first, require_series(p)) for p in series]
     return series_like(first, algebra.stack(*all_coeffs), *series)
 

@@ -66,7 +66,7 @@ PARTLY_HIDDEN = {
 
 
 @pytest.mark.parametrize("name", PARTLY_HIDDEN)
-def test_what_a_trace_or_an_array_would_hide(dtype, name):
+def test_what_a_trace_or_an_array_call_would_hide(dtype, name):
     f, (x, y) = PARTLY_HIDDEN[name], scatter(count=20)
     expected = [f(float(a), float(b)) for a, b in zip(x, y, strict=True)]
     close(jc.approximate(f)(x, y), np.array(expected), 40)
@@ -89,7 +89,7 @@ def test_a_random_draw_is_not_frozen(dtype, rng):
         lambda x, y: jnp.zeros(2).at[0].set(x)[0] * y.at[...].add(1),  # Needs arrays.
     ],
 )
-def test_an_honest_trace_is_used(dtype, f):
+def test_a_correct_trace_is_used(dtype, f):
     calls = []
     jc.interpolate(lambda x, y: (calls.append(x), f(x, y))[1], 32)
     assert len(calls) < 10

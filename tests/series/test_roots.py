@@ -36,7 +36,7 @@ def test_367_zeros():
     assert (np.lexsort((y, x)) == np.arange(367)).all()
 
 
-def test_more_zeros_than_the_first_guess():
+def test_more_zeros_than_the_first_capacity():
     line = jc.Cheb1(np.eye(601)[600])
     close(line.roots(), np.cos(np.pi * (np.arange(600)[::-1] + 0.5) / 600), 8)
 

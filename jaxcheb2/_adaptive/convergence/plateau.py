@@ -186,7 +186,7 @@ def _last_clear_term(profile: Float[np.ndarray, "k n"], height: Sizes) -> int:
     degree = int(np.flatnonzero(is_clear).max(initial=0))
     # Next to a clear term, a fainter one is likely to be real too. Look two degrees
     # ahead, as every second term of an even or an odd function is zero.
-    is_above_plateau = (profile > height[:, None]).any(0)
+    is_above_plateau = np.any(profile > height[:, None], axis=0)
     while (next_two := is_above_plateau[degree + 1 : degree + 3]).any():
         degree += 1 + int(next_two.argmax())
     return degree

@@ -253,8 +253,8 @@ def resolution_test(
     )
     tol = jnp.maximum(rtol, atol / unit)
 
-    test_both_axes = jax.vmap(_test_axis, (0, 0, 0, None, None))
-    axes = test_both_axes(lines, grid, finest_grid, rounding, tol)
+    on_both_axes = jax.vmap(_test_axis, (0, 0, 0, None, None))
+    axes = on_both_axes(lines, grid, finest_grid, rounding, tol)
 
     # A line along y has a place on the x axis, and the reverse: hence the reversal.
     angles = [

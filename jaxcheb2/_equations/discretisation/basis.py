@@ -27,7 +27,7 @@ class BasisTable(NamedTuple):
             coefficients of u to that derivative's values at the points.
     """
 
-    chebyshev_points: Float[Matrix, " p"]
+    points: Float[Matrix, " p"]
     matrices: tuple[Float[Matrix, "p n"], ...]
 
     def subset(self, index: slice) -> "BasisTable":

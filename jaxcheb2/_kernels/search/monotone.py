@@ -185,7 +185,7 @@ def monotone_pieces(coeffs: Float[Array, " n"], noise: Any) -> MonotonePieces:
     if isinstance(coeffs, np.ndarray):
         coeffs = resize(coeffs, (standard_degree(len(coeffs) - 1),))
     xp = namespace(coeffs)
-    cells = _cells(coeffs)
+    cells: Any = _cells(coeffs)
     passes = to_numpy(_run_passes(coeffs, noise))
 
     def in_order(array: Float[Array, "*rows s c"]) -> Float[Array, "*rows k"]:

@@ -175,7 +175,7 @@ def _moments_batch(
 ) -> tuple[Array, int]:
     # Whichever argument is mapped, each member of the batch has a table of its own.
     arrays = mapped_axis_first(arrays, mapped_axes)
-    (table_count,) = jnp.broadcast_shapes(*(array.shape[:1] for array in arrays))
+    table_count: Any = jnp.broadcast_shapes(*(array.shape[:1] for array in arrays))[0]
     rows_per_table, n, m = shape
     weights, maps, row, x, y = arrays
     weights = jnp.broadcast_to(weights, (table_count, *weights.shape[1:]))

@@ -174,7 +174,7 @@ class BlackBox:
         # becomes a gap, which is filled with NaN of the right shape.
         shape = self._shape
         non_finite = {
-            point: value if shape in (None, np.shape(value)) else None
+            point: value if value is None or shape in (None, value.shape) else None
             for point, value in non_finite.items()
         }
         results = [non_finite.get(point, self._known.get(point)) for point in points]

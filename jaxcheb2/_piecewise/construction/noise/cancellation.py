@@ -124,7 +124,7 @@ def _transects_towards(
     points = rounded(point[:, None, None] + shifts)
     low = np.minimum(windows[..., 0], point)[:, None, None]
     high = np.maximum(windows[..., 1], point)[:, None, None]
-    return points, ((low <= points) & (points <= high)).all((2, 3))
+    return points, np.all((low <= points) & (points <= high), axis=(2, 3))
 
 
 def _residuals_on_transects(

@@ -93,7 +93,7 @@ def split_boxes(
     """One, two or four parts for each box, given the error that each may have."""
     searched = f.clip(boxes)
     found_jumps = _search_edges(f, searched, hints, allowed)
-    has_new_jump = (found_jumps & ~jump_edges).any((1, 2))
+    has_new_jump = np.any(found_jumps & ~jump_edges, axis=(1, 2))
     kinks = _search_interiors(f, searched, hints, allowed, skip=has_new_jump)
     has_kink = ~np.isnan(kinks)
 

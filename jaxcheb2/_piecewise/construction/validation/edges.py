@@ -126,7 +126,8 @@ class EdgeValidator:
             return False
         samples = _as_validation_samples(scan, mesh)
         excess = _excess_errors(mesh, samples)
-        disagrees = _without_redundant_corners(scan, samples.owner, (excess > 1).any(1))
+        disagrees = np.any(excess > 1, axis=1)
+        disagrees = _without_redundant_corners(scan, samples.owner, disagrees)
         if not disagrees.any():
             return False
 

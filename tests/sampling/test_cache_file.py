@@ -166,6 +166,23 @@ def test_a_cache_with_fingerprints_opens(path):
         assert jc.blackbox(ripple, cache=path)([3, 5], [4, 12]).tolist() == [5, 13]
 
 
+def hypot_that_refers_to_the_package():
+    """It has no Python code of its own, so its hash is the same in every Python."""
+    f = functools.partial(math.hypot)
+    f.series = [jc.Cheb1, jc.Cheb2, jc.Piecewise, jc.Jet, jc.Extremum, jc.Extremum1]
+    f.reports = [jc.Report, jc.PiecewiseReport, jc.FitReport, jc.SolveReport]
+    f.error = jc.ConvergenceError
+    f.black_box = jc.blackbox(math.hypot)
+    return f
+
+
+def test_a_released_cache_opens_without_a_warning(path):
+    """Some of the classes have moved since commit a59947c wrote the sample."""
+    shutil.copy(ROOT / "tests" / "data" / "cache1-classes.sqlite", path)
+    g = jc.blackbox(hypot_that_refers_to_the_package(), cache=path)
+    assert repr(g).endswith("2 values known)")
+
+
 def test_a_released_pickle_of_a_black_box_opens():
     g = pickle.loads((ROOT / "tests" / "data" / "blackbox.pickle").read_bytes())
     assert repr(g) == "blackbox(hypot, 1 values known)"
@@ -238,7 +255,7 @@ except sqlite3.OperationalError as error:
 
 def test_opening_a_cache_leaves_this_processes_locks(path, monkeypatch):
     jc.blackbox(ripple, cache=path)(0, 0)
-    monkeypatch.setattr("jaxcheb2._sampling.store._PATIENCE", 0.05)
+    monkeypatch.setattr("jaxcheb2._sampling.black_box.sqlite_file._LOCK_TIMEOUT", 0.05)
     with contextlib.closing(sqlite3.connect(path)) as db:
         db.execute("BEGIN IMMEDIATE")
         with pytest.raises(TimeoutError, match="stays locked"):
@@ -259,6 +276,6 @@ def test_threads_open_and_write_one_file(path):
 
 
 @pytest.mark.slow
-def test_ctrl_c_is_heard_while_the_file_is_locked(path):
+def test_ctrl_c_ends_a_wait_for_a_lock(path):
     # A wait that went on would last ten minutes.
     run_python("-m", "tests.sampling.hangs", "interrupts", path, limit=60)
