@@ -101,6 +101,13 @@ def approximate(
             Outside a trace the error has the best `series` and its `report`.
         ValueError: If f is not finite at a sample.
 
+    Notes:
+        When a call with `pad_to` is differentiated, it checks that the degree resolves
+        the derivative too. The check covers every entry of an array that f closes over.
+        For a series of degree up to `pad_to` that f closes over, it covers changes in
+        proportion to the coefficients, or any change if they are all zero. If f uses
+        `jax.custom_vjp`, only first derivatives are available.
+
     Examples:
         >>> p = jc.approximate(lambda x, y: jnp.cos(x * y))
         >>> print(p.degree, f"{p.integral():.12f}")

@@ -71,6 +71,12 @@ def save(path: File, p: Cheb2 | Cheb1 | Piecewise) -> None:
     precision is stored as single. If saving to a path fails, a file that was already
     there stays whole.
 
+    Notes:
+        - The file is written under a temporary name in the same directory, and then
+          renamed. No `.npz` suffix is added to the path.
+        - A path to anything but a regular file is refused. For a pipe, pass the open
+          file. If that is non-blocking and full, `BlockingIOError` is raised.
+
     Examples:
         >>> jc.save("surrogate.npz", jc.Cheb2([[1, 2]], ((0, 1), (0, 5))))
         >>> jc.load("surrogate.npz")
@@ -223,7 +229,8 @@ def load(path: File) -> Any:
     float64 while it is not enabled rounds to float32, with a warning.
 
     Raises:
-        ValueError: If the file is damaged, foreign, or from a newer release.
+        ValueError: If the file is damaged, cut short, foreign, or from a newer release.
+            The sizes in a file are checked before any memory is allocated for them.
     """
     with _open_seekable(path) as file:
         try:

@@ -292,6 +292,10 @@ def solve(
             corner, or the degree is not enough. Outside a trace the error has the best
             `series` and its `report`.
 
+    Notes:
+        A problem counts as singular if it amplifies errors by a factor of 1e11 or more,
+        or by about 8,000 in float32.
+
     Examples:
         >>> u = jc.solve(lambda x, y, u: u.xx + u.yy + 1)
         >>> print(f"{u(0, 0):.10f}")

@@ -64,6 +64,20 @@ def fit(
         ValueError: If the points do not determine the series, lie outside the domain,
             or are not finite.
 
+    Notes:
+        - In place of twice the coefficients, `robust` needs at least 6 points with
+          smoothing, and at least 10 with `degree="auto"`.
+        - If the values come in equal steps, such as counts, `robust` takes none within
+          three steps of the fit for an outlier. The exception is where a surface that
+          is not constant passes exactly through all the others.
+        - With `robust`, `degree="auto"` and many points, a small cluster of outliers is
+          left out together with the points around it.
+        - To estimate the noise, `smoothing="auto"` counts identical rows as one, though
+          they still weigh more in the fit. If the same point also has differing values,
+          all its rows count.
+        - `degree="auto"` needs memory in proportion to the number of points only if
+          some rows are identical.
+
     Examples:
         >>> p = jc.fit([0, 2, 0, 2, 1], [0, 0, 1, 1, 0.5], [1, 3, 2, 4, 2.5], 1)
         >>> print(p.domain, f"{p(1.5, 0.25):.3f}")

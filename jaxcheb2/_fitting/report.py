@@ -56,6 +56,13 @@ class FitReport(eqx.Module):
             scaled. If the outputs were fitted separately, it is the largest of theirs.
         smoothing: The smoothing that was used. `"auto"` chooses one value for all
             outputs, or one for each if they were fitted separately.
+
+    Notes:
+        The report of a fit at a fixed degree, without `robust`, has exactly those three
+        leaves, so that it can be read from an equinox leaf file. Its `noise`, `stderr`
+        and `covariance` survive `pickle`, and work inside the jitted function that made
+        the fit. To carry them into or out of `jit` or `vmap`, pass `report.stderr`,
+        which is a pytree with `.noise` and `.covariance()` of its own.
     """
 
     residual: Float[Array, "*out"]

@@ -83,6 +83,18 @@ class Piecewise(AbstractSeries):
         boxes: Each patch's rectangle ((x0, x1), (y0, y1)).
         outside: What a call gives beyond the domain, as for a `Cheb2`.
 
+    Notes:
+        - A quotient or a negative power is not a polynomial, so it is approximated to
+          the `rtol` that the patches were found with. If that was the default, the
+          tolerance is 4e-11, or 1e-4 in float32. The patches' `atol` is not used, since
+          the quotient has other units.
+        - If the patches were found with `relative=True`, the quotient is relatively
+          accurate at each point too, unless its numerator may reach zero.
+        - A quotient stays on the same patches if up to about four times their degree is
+          enough. Inside a trace patches cannot be split. If that is needed, choose a
+          looser tolerance with `s.resample(lambda x, y: s(x, y) / t(x, y), rtol=...,
+          atol=0)`.
+
     Examples:
         >>> s = jc.Piecewise([[[0]], [[1]]], [((-1, 0), (0, 1)), ((0, 2), (0, 1))])
         >>> print(s(-0.5, 0.5), s(0.0, 0.5), s.integral())
@@ -172,6 +184,16 @@ class Piecewise(AbstractSeries):
 
         Raises:
             ConvergenceError: If g, or a derivative that is taken, is not resolved.
+
+        Notes:
+            - If the patches were found with the default `rtol`, the default here is
+              4e-11, or 1e-4 in float32.
+            - Derivatives are checked as they are for `pad_to` in
+              [`approximate`][jaxcheb2.approximate]. On patches under 1/32 of the domain
+              their error is weighted by area, since a derivative may be singular where
+              g is not.
+            - g is checked only at fixed points of each patch. Beside an edge where the
+              original function was NaN, the outer 0.4% of a patch is not sampled.
 
         Examples:
             >>> s = jc.piecewise(lambda x, y: abs(x) * jnp.exp(y))

@@ -54,6 +54,13 @@ def train(
     Raises:
         ValueError: If the loss, or its gradient, stops being finite.
 
+    Notes:
+        - Optax's `lookahead`, `sam` and `sophia` work. Optimisers that need a gradient
+          for each example do not.
+        - A series is callable, so `optax.multi_transform` mistakes a series of labels
+          for a function. Pass `lambda p: labels` instead.
+        - A domain whose ends were given as JAX arrays is trained too, with a warning.
+
     Examples:
         >>> target = jc.Cheb2([[1, 2], [3, 4]])
         >>> loss = lambda p: (p - target).inner(p - target)

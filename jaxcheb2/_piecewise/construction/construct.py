@@ -140,9 +140,13 @@ def piecewise(
             a curve. The error holds the best `series` and its `report`.
         ValueError: If f is not finite on a region.
 
-    Note:
-        Patches cannot be found inside `jit`, `grad` or `vmap`. Find them outside, and
-        call [`resample`][jaxcheb2.Piecewise.resample] inside.
+    Notes:
+        - Patches cannot be found inside `jit`, `grad` or `vmap`. Find them outside, and
+          call [`resample`][jaxcheb2.Piecewise.resample] inside.
+        - f is called only in the domain, which includes its edges. For JAX code in
+          float32, the domain's ends are first rounded to float32.
+        - Samples locate a jump only to two neighbouring floats. If one of them has far
+          fewer decimal digits, as 0.3 has, the cut is placed there.
 
     Examples:
         >>> s = jc.piecewise(lambda x, y: abs(x - 0.3) * jnp.cos(y))

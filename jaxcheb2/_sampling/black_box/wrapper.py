@@ -470,6 +470,13 @@ def blackbox(
         ValueError: If `cache` is some other file, or is damaged. The file is left as
             it is.
 
+    Notes:
+        - If another process has locked the cache, the black box waits for up to ten
+          minutes and then raises `TimeoutError`. Ctrl-C ends the wait. Values that
+          could not be written stay in memory, and are written at the next call.
+        - If f may use JAX, there is a warning when values that were computed before
+          `jax_enable_x64` was set are asked for after it.
+
     Examples:
         >>> g = jc.blackbox(lambda x, y: 2 ** (x * y))
         >>> p, report = jc.approximate(g, rtol=1e-4, full_output=True)
