@@ -122,7 +122,7 @@ def _with_edge_slack(outer: Series, inner: Sequence[Series]) -> Callable[..., An
 
     slacks = [slack_of(p) for p in inner]
     ends = kernel_ends(outer)
-    # Outside the domain, high polynomials can overflow, and spoil even zero terms.
+    # Outside the domain, high polynomials can overflow, and turn zero terms to NaN.
     evaluate: Any = (
         outer if outer.outside == "extrapolate" else _at_standard_degree(outer)
     )

@@ -93,6 +93,19 @@ def test_each_folder_lists_its_files():
         assert present <= listed, index
 
 
+def test_the_architecture_names_what_exists():
+    page = (TESTS.parent / "docs" / "architecture.md").read_text("utf-8")
+    tour = page.partition("## Checks")[0]
+    paths = "\n".join(
+        f"/{path.with_suffix('').as_posix()}/" for path in ROOT.rglob("*")
+    )
+    words = set(re.findall(r"\w+", text_of(ROOT)))
+    named = re.findall(r"`([\w/]+?)/?`", tour)
+    assert len(named) > 100
+    missing = [n for n in named if f"/{n}/" not in paths and n not in words]
+    assert [name for name in missing if not (TESTS.parent / name).exists()] == []
+
+
 def test_thresholds_cite_families_that_exist():
     lines = re.findall(r"# Calibration: (.*)", text_of(ROOT))
     cited = {name for line in lines for name in line.rstrip(".").split(", ")}

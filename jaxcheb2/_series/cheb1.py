@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact
 
 from .._inputs.options import as_count
-from .._kernels import rectangle as calculus
+from .._kernels import rectangle
 from .._runtime.limits import require_size_limit
 from .domain import Domain, Outside
 from .evaluation import values_at
@@ -98,7 +98,7 @@ class Cheb1(Series):
     def diff(self, order: int = 1) -> "Cheb1":
         """The derivative of that order."""
         orders = as_count(order, "order"), 0
-        coeffs = calculus.partial_derivative(
+        coeffs = rectangle.partial_derivative(
             kernel_coeffs(self), kernel_ends(self), orders
         )
         return series_like(self, coeffs)
@@ -108,7 +108,9 @@ class Cheb1(Series):
         order = as_count(order, "order")
         require_size_limit((self.degree + order,), self.shape)
         orders = order, 0
-        coeffs = calculus.antiderivative(kernel_coeffs(self), kernel_ends(self), orders)
+        coeffs = rectangle.antiderivative(
+            kernel_coeffs(self), kernel_ends(self), orders
+        )
         return series_like(self, coeffs)
 
     def minimum(self) -> Extremum1:

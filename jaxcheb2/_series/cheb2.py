@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Inexact
 
 from .._inputs.options import Degree, as_count, as_degree
 from .._inputs.precision import default_float, precision
-from .._kernels import rectangle as calculus
+from .._kernels import rectangle
 from .._kernels.calculus import bending_energy
 from .._runtime.limits import require_size_limit
 from .._runtime.padding import degree_of, padded
@@ -169,14 +169,14 @@ class Cheb2(Series):
             24.000
         """
         orders = as_orders(x, y)
-        coeffs = calculus.partial_derivative(
+        coeffs = rectangle.partial_derivative(
             kernel_coeffs(self), kernel_ends(self), orders
         )
         return series_like(self, coeffs)
 
     def gradient(self) -> "Cheb2":
         """The gradient (p_x, p_y), on a new leading output axis."""
-        coeffs = calculus.gradient(kernel_coeffs(self), kernel_ends(self))
+        coeffs = rectangle.gradient(kernel_coeffs(self), kernel_ends(self))
         return series_like(self, coeffs)
 
     def hessian(self) -> "Cheb2":
@@ -192,7 +192,9 @@ class Cheb2(Series):
         orders = as_orders(x, y)
         n, m = self.degree
         require_size_limit((n + orders[0], m + orders[1]), self.shape)
-        coeffs = calculus.antiderivative(kernel_coeffs(self), kernel_ends(self), orders)
+        coeffs = rectangle.antiderivative(
+            kernel_coeffs(self), kernel_ends(self), orders
+        )
         return series_like(self, coeffs)
 
     def integral_over(self, variable: Literal["x", "y"]) -> Cheb1:
@@ -201,7 +203,7 @@ class Cheb2(Series):
             raise ValueError(f'The variable must be "x" or "y", not {variable!r}.')
         # Transposing lets one compiled kernel serve both variables.
         p = self if variable == "x" else self.T
-        coeffs = calculus.integral_over_x(kernel_coeffs(p), kernel_ends(p))
+        coeffs = rectangle.integral_over_x(kernel_coeffs(p), kernel_ends(p))
         return _series_in_one_variable(p, coeffs[..., 0], axis=1)
 
     def roughness(self) -> Float[Array, "*out"]:

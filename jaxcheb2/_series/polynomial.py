@@ -18,8 +18,7 @@ from jaxtyping import Array, Float, Inexact
 from .._inputs.arrays import as_floating
 from .._inputs.options import as_tolerance
 from .._inputs.precision import precision
-from .._kernels import algebra
-from .._kernels import rectangle as calculus
+from .._kernels import algebra, rectangle
 from .._runtime.limits import require_size_limit
 from .._runtime.padding import degree_of, numpy_if_paddable, resize
 from .._runtime.placement import to_device
@@ -108,11 +107,11 @@ class Series(AbstractSeries):
         else:
             # The limits of an integral may coincide, so `as_domain` is too strict.
             coeffs, ends = _restricted(self, parse_domain(subdomain, self._domain.axes))
-        return to_device(calculus.integral(coeffs, ends), like=self.coeffs)
+        return to_device(rectangle.integral(coeffs, ends), like=self.coeffs)
 
     def mean(self) -> Inexact[Array, "*out"]:
         """The average over the domain."""
-        return to_device(calculus.mean(kernel_coeffs(self)), like=self.coeffs)
+        return to_device(rectangle.mean(kernel_coeffs(self)), like=self.coeffs)
 
     def inner(self, other: Self) -> Inexact[Array, "*out"]:
         """The L² inner product with `other`, for each output.
@@ -120,12 +119,12 @@ class Series(AbstractSeries):
         This is the integral of conj(p) q, where p is this series and q the other.
         """
         other_coeffs = operand_coeffs(self, require_series(other))
-        product = calculus.inner(kernel_coeffs(self), other_coeffs, kernel_ends(self))
+        product = rectangle.inner(kernel_coeffs(self), other_coeffs, kernel_ends(self))
         return to_device(product, like=self.coeffs)
 
     def norm(self) -> Float[Array, "*out"]:
         """The L² norm of each output."""
-        norm = calculus.norm(kernel_coeffs(self), kernel_ends(self))
+        norm = rectangle.norm(kernel_coeffs(self), kernel_ends(self))
         return to_device(norm, like=self.coeffs)
 
     # Other forms of the series
@@ -232,7 +231,7 @@ def _restricted(
         # Beyond the domain T_k grows exponentially with k, so the terms of the padding
         # would be zero times infinity. A JAX array is not padded.
         coeffs = to_device(coeffs)
-    return calculus.restrict(coeffs, ends, new_ends), new_ends
+    return rectangle.restrict(coeffs, ends, new_ends), new_ends
 
 
 # Checks of a second operand

@@ -193,7 +193,7 @@ def _refine_mesh(
         marked = _mark(mesh, failing, ratios[failing], sampler.left)
         curable = set_aside_incurable(mesh, marked)
         if len(curable) and not mesh.split(curable):
-            # Finish the validation, so that the reported error is as honest as usual.
+            # Finish the validation, so that the reported error has what it finds.
             check_neighbours(mesh)
             edges.check(mesh)
             return RefinementStop.MAX_PATCHES
