@@ -220,7 +220,7 @@ ADVICE = {
     ),
     "nothing but noise at an edge": (
         cancelling,
-        {"domain": ((1e-20, 1), (0, 1))},
+        {"domain": ((1e-20, 1), (0, 1)), "max_patches": 4000},
         "lost to rounding",
         lambda _: [
             {"domain": ((1e-3, 1), (0, 1))},
@@ -228,6 +228,18 @@ ADVICE = {
         ],
     ),
 }
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_steps_of_rounding_error_are_not_blamed_on_max_patches(seed):
+    rng = np.random.default_rng(seed)
+    start, rate = 10 ** rng.uniform(-22, -17), rng.uniform(0.5, 2)
+    in_x = lambda x, y: (np.exp(rate * x) - 1) / x + y
+    in_y = lambda x, y: np.log(1 + rate * y) / y + x
+    domain = (start, 1), (start, 1)
+    error, place = expect_failure([in_x, in_y][seed % 2], domain, max_patches=1000)
+    assert "rewrite" in str(error) and "max_patches" not in str(error)
+    assert place[seed % 2] < 1e-9
 
 
 @pytest.mark.parametrize("case", ADVICE)

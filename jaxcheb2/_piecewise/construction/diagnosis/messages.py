@@ -1,9 +1,10 @@
 """The message for an f that did not converge: the place, the cause and the remedy.
 
 The causes are tried from the most specific to the least: a pole, a zero under a purely
-relative tolerance, noise, a point with no limit, and last a limit on patches or
-samples. A tolerance that a message advises has room to spare, so that following the
-advice succeeds. The thresholds are empirical, and affect only the wording.
+relative tolerance, noise, a point with no limit, cancellation at an edge, and last a
+limit on patches or samples. A tolerance that a message advises has room to spare, so
+that following the advice succeeds. The thresholds are empirical, and affect only the
+wording.
 """
 
 import enum
@@ -28,6 +29,9 @@ _MIN_POLE_GROWTH_BESIDE_NOISE = 4
 # Noise above this share of the scale leaves no correct digit.
 # Test: test_cancellation_in_single_precision_is_named_as_noise.
 _LOST_TO_NOISE_SHARE = 0.25
+# Noise within this share of a side from an edge is put down to cancellation there.
+# Test: test_the_steps_of_rounding_error_are_not_blamed_on_max_patches.
+_MAX_CANCELLATION_DISTANCE = 1e-3
 # The advised atol is this many times the noise, as other samples may meet more of it.
 # Test: test_noise_names_an_atol_that_works.
 _ATOL_HEADROOM = 2
@@ -38,7 +42,7 @@ _RTOL_HEADROOM = 3
 # Test: test_a_refusal_names_the_cause_and_its_advice_works.
 _MIN_JUMP_SHARE = 0.05
 # A pointwise relative error above this suggests that f comes near zero.
-# Empirical.
+# Empirical; no test pins its value.
 _MIN_RELATIVE_ERROR_NEAR_ZERO = 1e3
 # The worst patches are those whose error ratio is within this factor of the largest.
 # Test: test_a_refusal_names_the_cause_and_its_advice_works.
@@ -88,6 +92,8 @@ def failure_message(mesh: Mesh, stop: RefinementStop) -> str:
             f"the error stays at {mesh.estimated_errors(worst).max():.1e}. Keep the "
             f"domain clear of it, or loosen the tolerance{_or_use_x64()}."
         )
+    if ratios[worst] > 1 and _is_beyond_noise(mesh, worst, noisy):
+        return _lost_to_rounding_message(place)
     return _limit_message(mesh, stop, worst, place)
 
 
@@ -106,6 +112,20 @@ def _lost_to_rounding_message(place: str) -> str:
         f"f is lost to rounding near {place}, as where a formula cancels. Keep the "
         "domain clear of it, or rewrite the formula, as with expm1 or log1p."
     )
+
+
+def _is_beyond_noise(mesh: Mesh, worst: int, noisy: Indices) -> bool:
+    """Whether the worst patch lies between an edge and noise that is close to it.
+
+    A formula that cancels at an edge first grows noisy. Closer in, its rounding error
+    forms wide steps, which the refinement may have taken for jumps of f.
+    """
+    points = mesh.patches.worst_points[:, WORST_VALIDATION_POINT]
+    bounds = mesh.f.bounds
+    # The distance from each edge as a share of the side, by patch, axis and side.
+    distance = abs(points[..., None] - bounds) / np.diff(bounds)
+    is_near_edge = distance[noisy] < _MAX_CANCELLATION_DISTANCE
+    return bool((is_near_edge & (distance[worst] < distance[noisy])).any())
 
 
 def _pole_message(mesh: Mesh, noisy: Indices) -> str:
