@@ -71,7 +71,7 @@ def compose(fn: Callable[..., Any], *series: Cheb2 | Cheb1, **options: Any) -> A
         for p in series
     ]
     outer = _with_edge_slack(fn, series) if isinstance(fn, Series) else fn
-    variable_count = domain_of(first).axes
+    variable_count = domain_of(first).variable_count
 
     def inner_values(*point: Any) -> list[Array]:
         return [_evaluate_clipped(p, point[:variable_count]) for p in inner]
@@ -110,7 +110,7 @@ def _evaluate_clipped(p: Any, point: Sequence[Any]) -> Array:
 
 def _with_edge_slack(outer: Series, inner: Sequence[Series]) -> Callable[..., Any]:
     """`outer`, with points moved onto its edge if the error of `inner` put them out."""
-    if len(inner) != domain_of(outer).axes:
+    if len(inner) != domain_of(outer).variable_count:
         raise TypeError(
             f"A {type(outer).__name__} takes one series for each of its variables, "
             f"not {len(inner)}."

@@ -385,8 +385,8 @@ def _read_array(
         dtype_kinds: The letters that its `dtype.kind` may be.
         max_size: The most entries that it may have.
     """
-    entry = archive.getinfo(f"{name}.npy")
-    with archive.open(entry) as file:
+    member = archive.getinfo(f"{name}.npy")
+    with archive.open(member) as file:
         if np.lib.format.read_magic(file) == (1, 0):
             shape, _, dtype = np.lib.format.read_array_header_1_0(file)
         else:
@@ -394,7 +394,7 @@ def _read_array(
         if dtype.kind not in dtype_kinds or dtype.itemsize > _MAX_BYTES_PER_ENTRY:
             raise ValueError(f"{name} has the wrong type, {dtype}")
         size = math.prod(shape)
-        bytes_after_header = entry.file_size - file.tell()
+        bytes_after_header = member.file_size - file.tell()
         if size > max_size or size * dtype.itemsize != bytes_after_header:
             raise ValueError(f"{name} claims an impossible size, {shape}")
         file.seek(0)

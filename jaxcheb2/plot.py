@@ -43,8 +43,8 @@ class _PlotResolution(NamedTuple):
         return int(np.clip(self.per_degree * degree, self.minimum, self.maximum))
 
 
-# The minima make a low degree look smooth, and the maxima keep drawing quick.
-# Empirical; they affect only the look.
+# The minima make a low degree look smooth, and the maxima keep drawing quick. They
+# affect only the look.
 _SURFACE_RESOLUTION = _PlotResolution(per_degree=3, minimum=60, maximum=250)
 _CONTOUR_RESOLUTION = _PlotResolution(per_degree=4, minimum=200, maximum=1000)
 _ERROR_RESOLUTION = _PlotResolution(per_degree=3, minimum=100, maximum=600)
@@ -74,13 +74,15 @@ _MAX_SNAP_SHARE = 1 / 1024
 # Empirical; no test pins its value.
 _ERROR_FLOOR_IN_EPS = 1 / 4
 
-# A vector field may be a gradient if that reading brings the sizes of its components
-# closer together, by more than this difference in their natural logarithms.
+# `quiver` tests whether a field is a gradient only if multiplying its components by the
+# domain's sides makes them more alike in size than dividing does. This is the margin,
+# in |ln(ratio of the sizes)|.
 # Empirical; no test pins its value.
 _MIN_GAIN_IN_BALANCE = 1
 
-# It then counts as one if its curl is below this share of the size that its terms have
-# in a slowly varying field. Empirical; no test pins its value.
+# A field passes that test if its curl is below this share of the size that the curl's
+# terms have in a slowly varying field.
+# Empirical; no test pins its value.
 _MAX_RELATIVE_CURL = 1e-2
 
 
@@ -284,8 +286,8 @@ def _sample_function(
         z[1::2].astype(precision(p.coeffs)).astype(float)
         for z in nodes((2 * degree[0], 2 * degree[1]), _ends(p))
     )
-    with Sampler(f, trace(f, _ends(p)), lenient=True) as sample:  # pyright: ignore[reportArgumentType]
-        values = sample.grid(x, y)
+    with Sampler(f, trace(f, _ends(p)), lenient=True) as sampler:  # pyright: ignore[reportArgumentType]
+        values = sampler.grid(x, y)
     require_outputs(values, p.shape)
     return x, y, np.where(np.isfinite(values), values, np.nan)
 

@@ -107,14 +107,14 @@ def _run_in_numpy(
 ) -> tuple[Array, Report, LoopResult]:
     """Run the eager or the incremental loop, and pad the coefficients if asked to."""
     refine = incremental.refine if options.is_incremental else eager.refine
-    with Sampler(f, program, options.progress, options.max_samples) as sample:
-        result = refine(sample, np.asarray(ends, float), options)
+    with Sampler(f, program, options.progress, options.max_samples) as sampler:
+        result = refine(sampler, np.asarray(ends, float), options)
     coeffs: Any = result.coeffs
     report = Report(
         converged=result.converged,
         error=float(result.error),
         degree=degree_of(coeffs),
-        samples=sample.count,
+        samples=sampler.count,
     )
     if options.is_padded:
         coeffs = resize(coeffs, options.max_degree)

@@ -162,6 +162,7 @@ def _fit_data(
     with eager_unless_traced(data.samples, domain, smoothing):
         fixed = _read_fixed_degree(data, degree, total_degree, smoothing, domain)
         outputs_differ = robust or data.masks is not None
+        # With degree="auto" there is no fixed method, and each output has its own fit.
         if fixed is None or outputs_differ:
             result, checked_domain = fit_per_output(
                 fixed, data, domain, robust=robust, with_statistics=full_output

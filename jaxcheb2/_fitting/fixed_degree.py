@@ -62,7 +62,8 @@ class FixedDegree(NamedTuple):
     Attributes:
         degree: The highest degree along each axis.
         total_degree: The highest i + j of a term.
-        smoothing: The weight of the penalty, or None to choose it if `penalised`.
+        smoothing: The weight of the penalty. None means that cross-validation chooses
+            it if `penalised`, and that there is no penalty otherwise.
         penalised: Whether the smoothing may be above zero. It is known while tracing.
     """
 

@@ -14,13 +14,13 @@ from .._runtime.tracing import namespace
 AnyArray = TypeVar("AnyArray", Array, np.ndarray)
 
 # A point that was computed to lie on an end may be rounded to just beyond it. It still
-# counts as inside up to this many eps, relative to the larger end. Empirical.
+# counts as inside up to this many eps, relative to the larger end.
 # Test: test_the_edge_has_slack_in_the_precision_of_the_points.
 BOUNDARY_SLACK = 4
 
 # On a narrow interval far from zero, the rounding of a float32 point can be comparable
-# to the width. So the slack is limited to this fraction of the width. Empirical; no
-# test depends on its exact value.
+# to the width. So the slack is limited to this fraction of the width.
+# Empirical; no test pins its value.
 _MAX_SLACK_FRACTION = 2**-8
 
 

@@ -18,4 +18,8 @@ shapes and small steps are taken in NumPy.
 | `placement` | Which device a result goes to |
 | `jaxpr_cache` | Compile a user's function once for each distinct trace |
 | `display` | The text of reports, and progress bars |
+
+The standard degrees, and the size beyond which a series is not padded, are in
+`padding`. The size limit is in `limits`. What a failed check does inside a trace is
+decided in `errors`.
 """

@@ -6,9 +6,9 @@ are NumPy arrays (see `padding`), and the decorators differ in what they do with
 | Decorator | With NumPy arguments | With any JAX argument |
 |---|---|---|
 | `kernel` | compiled; returns JAX arrays | compiled for the exact shapes |
-| `jit_to_numpy` | compiled; returns NumPy arrays | the same |
-| `jit_padded` | the same, after padding to standard degrees | the same |
-| `numpy_or_jit` | runs in NumPy, and compiles nothing | the same |
+| `jit_to_numpy` | compiled; returns NumPy arrays | as `kernel` |
+| `jit_padded` | padded to standard degrees, then as `jit_to_numpy` | as `kernel` |
+| `numpy_or_jit` | runs in NumPy, and compiles nothing | as `kernel` |
 
 Each decorator but `jit_padded` takes the names of the static arguments.
 """

@@ -37,18 +37,20 @@ class PaddedSeries(NamedTuple):
 _CACHE: dict[Hashable, tuple[weakref.ref, PaddedSeries]] = {}
 
 
-def cached_padded(coeffs: Array, axes: int, ends: Any) -> PaddedSeries | None:
-    """The padded copy of a series in `axes` variables, or None if it is not padded."""
+def cached_padded(coeffs: Array, variable_count: int, ends: Any) -> PaddedSeries | None:
+    """The padded copy of a series in 1 or 2 variables, or None if it is not padded."""
     # The key has the precision, since with float64 off the copy is made in float32.
-    key = id(coeffs), axes, ends.tobytes(), jax.enable_x64.value
+    key = id(coeffs), variable_count, ends.tobytes(), jax.enable_x64.value
     # Python reuses the id of a freed object, so the weak reference is checked too.
     if (entry := _CACHE.get(key)) and entry[0]() is coeffs:
         return entry[1]
     if traced(coeffs) or not isinstance(coeffs, jax.Array):
         return None
-    if not is_paddable(coeffs, axes):
+    if not is_paddable(coeffs, variable_count):
         return None
-    matrix: Any = np.asarray(coeffs) if axes == 2 else np.asarray(coeffs)[..., None]
+    matrix: Any = (
+        np.asarray(coeffs) if variable_count == 2 else np.asarray(coeffs)[..., None]
+    )
     is_short = np.bool(max(degree_of(matrix)) <= MAX_UNPADDED_DEGREE)
     # The copy must be concrete, even if the call is inside a trace.
     with jax.core.eval_context():

@@ -1,6 +1,6 @@
 """Plain calls of a user's function, and the comparison of faster ways with them.
 
-A *plain call* passes f two numbers, and its result is what f means. A trace of f, or a
+A *plain call* passes f two numbers, and its result is what f means. f's program, or a
 call with whole arrays, can give something else without any error. f may catch the
 exception that a tracer causes, print its argument for another program, or draw a random
 number, and `np.max([x, y])` means something else for arrays. So those two ways are spot
@@ -25,12 +25,13 @@ OnCount = Callable[[int], Any]
 MATH_ERRORS = ArithmeticError, ValueError
 
 # Two ways to compute f agree if they differ by at most this many eps of its largest
-# value. Empirical; no test depends on its exact value.
+# value.
+# Empirical; no test pins its value.
 _MAX_DIFFERENCE_IN_EPS = 16
 
 # Libraries often have other code for arrays than for numbers, and the two may differ in
 # a few more digits. So in that comparison, eps counts as no less than this.
-# Empirical; no test depends on its exact value.
+# Empirical; no test pins its value.
 _MIN_ARRAY_CALL_EPS = 1e-13
 
 # The places of the spot checks, as fractions of a grid's sides. A check of n points

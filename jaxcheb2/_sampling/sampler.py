@@ -2,13 +2,13 @@
 
 `Sampler` uses the fastest of three ways that agrees with plain calls:
 
-1. The compiled trace of f. It is checked once, on the first grid.
+1. f's program, compiled. It is checked once, on the first grid.
 2. One call of f with NumPy arrays. It is checked in every batch.
 3. One plain call for each point.
 
-Once a way has failed it is not tried again. A black box takes none of them, but is
-asked for its values. Every sample outside a trace passes through a `Sampler`, so this
-is also where `max_samples` is enforced and the progress bar is moved.
+Once a way has failed it is not tried again. A black box makes its own plain calls, in
+`BlackBox.at`. Every sample outside a trace passes through a `Sampler`, so this is also
+where `max_samples` is enforced and the progress bar is moved.
 """
 
 import contextlib
@@ -36,31 +36,34 @@ from .plain_calls import (
 )
 from .tiles import TILE, evaluate_in_batches, evaluate_in_tiles
 from .traced_program import Program
-from .tracing import require_faithful, trace, trace_matches_plain_calls
+from .tracing import program_matches_plain_calls, require_faithful, trace
 
-# Without a trace, a grid is sampled in chunks of rows, of about this many points. That
-# bounds the memory, and a result that is too large is refused after the first chunk.
+# Without a program, a grid is sampled in chunks of rows, of about this many points.
+# That bounds the memory, and a result that is too large is refused after the first
+# chunk.
 _CHUNK_POINTS = 2**16
 
 # The number of plain calls that check the first call with arrays. They must find an f
 # that is wrong for arrays in only a part of the domain.
-# Empirical; no test depends on its exact value.
+# Empirical; no test pins its value.
 _FIRST_ARRAY_CHECKS = 16
 
 # The number that check each later call with arrays.
-# Empirical; no test depends on its exact value.
+# Empirical; no test pins its value.
 _LATER_ARRAY_CHECKS = 4
 
 # Among scattered points, those checks are at these fractions of the way along the list.
 # The two ends are arbitrary.
 _SCATTERED_CHECK_POSITIONS = np.linspace(0.13, 0.91, _LATER_ARRAY_CHECKS)
 
-# The check of a trace costs up to 64 samples, so under a smaller `max_samples` than
-# this the trace is not used. Empirical; no test depends on its exact value.
-_MIN_BUDGET_FOR_TRACE = 512
+# The check of a program costs up to 64 samples, so under a smaller `max_samples` than
+# this the program is not used.
+# Empirical; no test pins its value.
+_MIN_BUDGET_FOR_PROGRAM = 512
 
 # A call with arrays that fails wastes a whole batch, so under a smaller `max_samples`
-# than this it is not tried. Empirical; no test depends on its exact value.
+# than this it is not tried.
+# Empirical; no test pins its value.
 _MIN_BUDGET_FOR_ARRAYS = 4096
 
 
@@ -81,8 +84,9 @@ class Sampler:
 
     Attributes:
         count: The number of samples that have been delivered.
-        left: The rest of the budget. Checks use it up too, though not in `count`.
-        program: The trace that is in use, or None if there is none or it was wrong.
+        remaining_budget: How many more are allowed. Checks of f use it up too, though
+            they are not in `count`.
+        program: f's program, or None if there is none or it was wrong.
         is_costly: Whether f is a black box.
     """
 
@@ -100,12 +104,12 @@ class Sampler:
         self.is_costly = is_costly(f)
         self.count = 0
         # Tracing f has called it once. A black box is never traced.
-        self.left = budget if self.is_costly else budget - 1
-        # A function that is its own trace needs no check, so any budget will do.
-        uses_trace = budget >= _MIN_BUDGET_FOR_TRACE or f is program
-        self.program = program if uses_trace else None
+        self.remaining_budget = budget if self.is_costly else budget - 1
+        # A function that is its own program needs no check, so any budget will do.
+        uses_program = budget >= _MIN_BUDGET_FOR_PROGRAM or f is program
+        self.program = program if uses_program else None
         self._tries_arrays = budget >= _MIN_BUDGET_FOR_ARRAYS
-        # The shape of f's result, once it has been called without a trace.
+        # The shape of f's result, once it has been called without a program.
         self._output_shape: tuple[int, ...] | None = None
         # The largest of the values that came in a higher precision than JAX's.
         self._largest_value = 0.0
@@ -122,22 +126,22 @@ class Sampler:
         x: Float[np.ndarray, " a"],
         y: Float[np.ndarray, " b"],
         side: int = TILE,
-        whole: bool = True,
+        check_underflow: bool = True,
     ) -> Inexact[np.ndarray, "*out a b"]:
         """f on a tensor grid. The values need not be finite.
 
         Args:
             x: The grid lines in x.
             y: The grid lines in y.
-            side: The side of the tiles in which a trace is evaluated.
-            whole: Whether to call `require_range` afterwards. Turn that off
+            side: The side of the tiles in which a program is evaluated.
+            check_underflow: Whether to call `require_range` afterwards. Turn that off
                 if the grid may miss the places where f is large.
         """
         with self._counting(len(x) * len(y)):
-            values = self._grid_by_trace(x, y, side)
+            values = self._grid_by_program(x, y, side)
             if values is None:
-                values = self._in_working_precision(self._grid_without_trace(x, y))
-        if whole:
+                values = self._in_working_precision(self._grid_without_program(x, y))
+        if check_underflow:
             self.require_range()
         return values
 
@@ -146,7 +150,7 @@ class Sampler:
     ) -> Inexact[np.ndarray, "*out_and_points"]:
         """f at any points. The values need not be finite.
 
-        This does not check the trace, so `grid` must have been called first.
+        This does not check the program, so `grid` must have been called first.
         """
         x, y = np.broadcast_arrays(x, y)
         points_shape = x.shape
@@ -154,13 +158,15 @@ class Sampler:
         with self._counting(len(x)):
             if self.program is None:
                 checked = (_SCATTERED_CHECK_POSITIONS * len(x)).astype(int)
-                values = self._in_working_precision(self._without_trace(x, y, checked))
+                values = self._in_working_precision(
+                    self._without_program(x, y, checked)
+                )
             else:
                 values = evaluate_in_batches(self.program.compiled_at, x, y)
                 self._bar.advance(len(x))
         return values.reshape(*values.shape[:-1], *points_shape)
 
-    def __call__(
+    def finite_grid(
         self, x: Float[np.ndarray, " a"], y: Float[np.ndarray, " b"], side: int = TILE
     ) -> Inexact[np.ndarray, "*out a b"]:
         """`grid`, with an error unless all the values are finite."""
@@ -192,12 +198,12 @@ class Sampler:
             # least half full, which bounds the number of calls.
             chunks = count // (_CHUNK_POINTS // 2)
             checks = _FIRST_ARRAY_CHECKS + _LATER_ARRAY_CHECKS * chunks
-        return count + checks <= self.left
+        return count + checks <= self.remaining_budget
 
     def _spend(self, count: int) -> None:
-        if count > self.left:
+        if count > self.remaining_budget:
             raise BudgetError
-        self.left -= count
+        self.remaining_budget -= count
 
     @contextlib.contextmanager
     def _counting(self, count: int) -> Iterator[None]:
@@ -211,16 +217,16 @@ class Sampler:
 
     # The ways to evaluate f.
 
-    def _grid_by_trace(
+    def _grid_by_program(
         self, x: Float[np.ndarray, " a"], y: Float[np.ndarray, " b"], side: int
     ) -> Inexact[np.ndarray, "*out a b"] | None:
-        """The values from the trace, or None if there is none or it proves wrong."""
+        """The values from the program, or None if there is none or it proves wrong."""
         program = self.program
         if program is None:
             return None
         values = evaluate_in_tiles(program.compiled_grid, x, y, side, self._bar.advance)
         needs_check = self.count == 0 and self._f is not program
-        if needs_check and not trace_matches_plain_calls(
+        if needs_check and not program_matches_plain_calls(
             self._f, program, x, y, values, before_calls=self._spend
         ):
             self.program = None
@@ -228,7 +234,7 @@ class Sampler:
             return None
         return values
 
-    def _grid_without_trace(
+    def _grid_without_program(
         self, x: Float[np.ndarray, " a"], y: Float[np.ndarray, " b"]
     ) -> Inexact[np.ndarray, "*out a b"]:
         rows_per_chunk = max(_CHUNK_POINTS // len(y), 1)
@@ -237,7 +243,7 @@ class Sampler:
             is_first = self._output_shape is None
             checks = _FIRST_ARRAY_CHECKS if is_first else _LATER_ARRAY_CHECKS
             i, j = entries_to_check((len(rows), len(y)), checks)
-            values = self._without_trace(
+            values = self._without_program(
                 rows.repeat(len(y)), np.tile(y, len(rows)), checked=i * len(y) + j
             )
             outputs = values.shape[:-1]
@@ -245,7 +251,7 @@ class Sampler:
             chunks.append(values.reshape(*outputs, len(rows), len(y)))
         return np.concatenate(chunks, -2)
 
-    def _without_trace(
+    def _without_program(
         self,
         x: Float[np.ndarray, " p"],
         y: Float[np.ndarray, " p"],
@@ -352,8 +358,8 @@ def tabulate(
             require_faithful(f, program, ends)
             x, y = nodes(degree, ends)
             return program.grid(x, y)
-    with Sampler(f, program, progress=progress) as sample:
+    with Sampler(f, program, progress=progress) as sampler:
         x, y = nodes(degree, np.asarray(ends, float))
         # Only one grid is needed, so a small one is not padded to the usual tile.
-        values: Any = sample(x, y, side=min(max(degree) + 1, TILE))
+        values: Any = sampler.finite_grid(x, y, side=min(max(degree) + 1, TILE))
     return values

@@ -62,7 +62,7 @@ def _evaluates_series(eqn: Any) -> bool:
 
 
 class Program:
-    """The trace of a function f(x, y) of two scalars.
+    """The recorded operations of a function f(x, y) of two scalars.
 
     Attributes:
         jaxpr: Its operations.

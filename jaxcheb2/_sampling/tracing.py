@@ -1,12 +1,12 @@
-"""Trace a user's function, and check that the trace computes what plain calls do.
+"""Make a user's function into a program, and check that against plain calls.
 
-A trace records one run of f, with tracers for x and y. If f catches the error that a
-tracer causes, prints its arguments or draws a NumPy random number, the trace is of
+A program records one run of f, with tracers for x and y. If f catches the error that a
+tracer causes, prints its arguments or draws a NumPy random number, the program is of
 another function. So its values on the first grid are spot checked against plain calls.
 
 The two may also differ just by rounding, as compiled code can order its operations in
 another way, and f may magnify that difference. So a mismatch is examined before it is
-held against the trace: f's sensitivity to rounding is measured there, by perturbing x
+held against the program: f's sensitivity to rounding is measured there, by perturbing x
 and y in their last digits, and the tolerance is widened to match.
 """
 
@@ -34,17 +34,18 @@ from .plain_calls import (
 from .tiles import TILE, evaluate_in_tiles
 from .traced_program import Program
 
-# The number of plain calls that check any trace. They are enough for a fault that shows
-# at every point, and more would slow down every construction.
+# The number of plain calls that check any program. They are enough for a fault that
+# shows at every point, and more would slow down every construction.
 # Test: test_a_correct_trace_is_used.
 _MIN_CHECKS = 2
 
-# The number that check a trace which may be wrong in only a part of the domain.
+# The number that check a program which may be wrong in only a part of the domain.
 # Test: test_what_a_trace_or_an_array_call_would_hide.
 _MAX_CHECKS = 64
 
 # At a mismatch, the tolerance is widened by this multiple of the largest change of f
-# under perturbations of x and y. Empirical; no test depends on its exact value.
+# under perturbations of x and y.
+# Empirical; no test pins its value.
 _SENSITIVITY_FACTOR = 2
 
 _NEEDS_JAX = (
@@ -54,13 +55,13 @@ _NEEDS_JAX = (
 
 
 def trace(f: Callable[..., Any], ends: Array) -> Program | None:
-    """Trace f, or return None if it must be called with plain numbers.
+    """f's program, or None if it must be called with plain numbers.
 
     Inside a JAX trace there are no plain numbers, so there the failure is raised. The
     domain's `ends` serve only to tell whether this is inside one.
 
     The package's own functions are passed in as a `Program` already. Such an f is its
-    own trace, and is never checked.
+    own program, and is never checked.
     """
     if not callable(f):
         raise TypeError(f"f must be a function f(x, y), not {type(f).__name__}.")
@@ -81,7 +82,7 @@ def trace(f: Callable[..., Any], ends: Array) -> Program | None:
 
 
 def _number_of_checks(program: Program) -> int:
-    """How many plain calls a trace is compared with."""
+    """How many plain calls a program is compared with."""
     # Printing x, or drawing a random number, shows at any point. But an unused value
     # may have gone to code whose refusal of it was caught, and that can matter in just
     # a part of the domain. Bare arithmetic is so cheap that it is checked as closely.
@@ -118,7 +119,7 @@ def _is_magnified_rounding(
     return not mismatches(value, expected, tolerance).any()
 
 
-def trace_matches_plain_calls(
+def program_matches_plain_calls(
     f: Callable[..., Any],
     program: Program,
     x: Float[np.ndarray, " a"],
@@ -132,13 +133,13 @@ def trace_matches_plain_calls(
     """
     tolerance = rounding_tolerance(values, float(np.finfo(values.dtype).eps))
     entries = entries_to_check(values.shape, _number_of_checks(program))
-    # The first few are compared on their own, so that a wrong trace wastes few calls of
-    # an f that may be slow.
+    # The first few are compared on their own, so that a wrong program wastes few calls
+    # of an f that may be slow.
     for rows, columns in np.split(entries, [_MIN_CHECKS], 1):
         if not len(rows):
             break
         before_calls(len(rows))
-        # A NaN is no fault of the trace, and is reported later with its point.
+        # A NaN is no fault of the program, and is reported later with its point.
         with jax.debug_nans(False):
             expected = call_traceable_pointwise(f, x[rows], y[columns])
         if expected.shape[:-1] != program.shape:
@@ -153,7 +154,7 @@ def trace_matches_plain_calls(
 
 
 def require_faithful(f: Callable[..., Any], program: Program, ends: Array) -> None:
-    """Inside a JAX trace, refuse an f whose trace disagrees with plain calls.
+    """Inside a JAX trace, refuse an f whose program disagrees with plain calls.
 
     Outside one, `Sampler` falls back on plain calls, but here there is no other way.
     The check is skipped if it cannot be made: if f or the domain depends on a value
@@ -172,7 +173,7 @@ def require_faithful(f: Callable[..., Any], program: Program, ends: Array) -> No
             values = evaluate_in_tiles(program.compiled_grid, x, y)
             concrete_f = lambda x, y: stop_gradient(f(x, y))
             with np.errstate(all="ignore"):
-                matches = trace_matches_plain_calls(concrete_f, program, x, y, values)
+                matches = program_matches_plain_calls(concrete_f, program, x, y, values)
     if not matches:
         raise TypeError(
             "f gives other values when it is traced than when it is called with "

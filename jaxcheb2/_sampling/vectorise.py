@@ -2,7 +2,7 @@
 
 Two kinds of operation need the loop. A callback that does not say how it is to be
 batched makes `vmap` raise. And the factorisation of a matrix that depends on the point
-would become a batched LAPACK call, which can hang on a CPU, as `_kernels/lapack`
+would become a batched LAPACK call, which can hang on a CPU, as `backend/lapack`
 explains.
 """
 

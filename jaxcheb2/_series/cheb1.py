@@ -64,7 +64,7 @@ class Cheb1(Series):
             raise ValueError(
                 "coeffs needs an axis with an entry, as [c] has for a constant."
             )
-        super().__init__(coeffs, domain, outside, axes=1)
+        super().__init__(coeffs, domain, outside, variable_count=1)
 
     @staticmethod
     def _make(coeffs: Array, domain: Domain, outside: Outside) -> "Cheb1":

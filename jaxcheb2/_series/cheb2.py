@@ -89,7 +89,7 @@ class Cheb2(Series):
                 f"coeffs must have shape (..., n + 1, m + 1), not {coeffs.shape}. "
                 "A constant c is [[c]]."
             )
-        super().__init__(coeffs, domain, outside, axes=2)
+        super().__init__(coeffs, domain, outside, variable_count=2)
 
     @staticmethod
     def _make(coeffs: Array, domain: Domain, outside: Outside) -> "Cheb2":

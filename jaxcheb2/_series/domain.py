@@ -42,7 +42,7 @@ _MIN_WIDTH_IN_EPS = 1024
 
 # The ends must be this many times smaller than the largest floating-point number, so
 # that sums and small multiples of them do not overflow.
-# Empirical; no test depends on its exact value.
+# Empirical; no test pins its value.
 _OVERFLOW_MARGIN = 8
 
 # The y interval of a series of one variable. Its length is 1, so that an integral over
@@ -66,7 +66,7 @@ class Domain(eqx.Module):
     free: tuple[Array | None, ...]
 
     @property
-    def axes(self) -> int:
+    def variable_count(self) -> int:
         """The number of variables."""
         return len(self.fixed) // 2
 
@@ -93,13 +93,13 @@ _SQUARE_DOMAIN = Domain(fixed=(*SQUARE[0], *SQUARE[1]), free=(None,) * 4)
 # From a user's pairs to a `Domain`
 
 
-def as_domain(domain: Any, dtype: Any = None, axes: int = 2) -> Domain:
-    """Read a domain of `axes` variables, and check that `dtype` can resolve it."""
+def as_domain(domain: Any, dtype: Any = None, variable_count: int = 2) -> Domain:
+    """Read a domain of that many variables, and check that `dtype` can resolve it."""
     # The default is common, and needs neither reading nor checks.
-    if (domain is SQUARE and axes == 2) or domain is _SQUARE_DOMAIN:
+    if (domain is SQUARE and variable_count == 2) or domain is _SQUARE_DOMAIN:
         return _SQUARE_DOMAIN
     if not isinstance(domain, Domain):
-        domain = parse_domain(domain, axes)
+        domain = parse_domain(domain, variable_count)
 
     info = jnp.finfo(default_float() if dtype is None else dtype)
     ends = ends_of(domain)
@@ -124,7 +124,7 @@ def as_domain(domain: Any, dtype: Any = None, axes: int = 2) -> Domain:
     )
 
 
-def _faults_of(ends: Float[Array, "axes 2"], info: Any) -> tuple[Any, Any]:
+def _faults_of(ends: Float[Array, "variables 2"], info: Any) -> tuple[Any, Any]:
     """Whether an interval is empty or infinite, and whether one cannot be resolved.
 
     `info` is the `finfo` of the type that is to resolve them.
@@ -144,14 +144,19 @@ def _faults_of(ends: Float[Array, "axes 2"], info: Any) -> tuple[Any, Any]:
         return is_degenerate, (is_too_narrow | is_too_large).any()
 
 
-def parse_domain(domain: Any, axes: int = 2) -> Domain:
+def parse_domain(domain: Any, variable_count: int = 2) -> Domain:
     """Read ((x0, x1), (y0, y1)) or (x0, x1). Only the form is checked."""
     try:
-        pairs = [(first, last) for first, last in (domain if axes == 2 else [domain])]
+        pairs = [
+            (first, last)
+            for first, last in (domain if variable_count == 2 else [domain])
+        ]
     except (TypeError, ValueError):
         pairs = []
-    if len(pairs) != axes or any(np.ndim(end) for pair in pairs for end in pair):
-        form = "((x0, x1), (y0, y1))" if axes == 2 else "(x0, x1)"
+    if len(pairs) != variable_count or any(
+        np.ndim(end) for pair in pairs for end in pair
+    ):
+        form = "((x0, x1), (y0, y1))" if variable_count == 2 else "(x0, x1)"
         raise ValueError(f"A domain has the form {form}, with scalars. Got {domain!r}.")
     ends = [end for pair in pairs for end in _read_interval(pair)]
     fixed, free = zip(*ends, strict=True)
@@ -175,7 +180,7 @@ def _read_interval(pair: tuple[Any, Any]) -> list[tuple[float | None, Array | No
 # From a `Domain` to the kernels' array
 
 
-def ends_of(domain: Domain, dtype: Any = np.float64) -> Float[Array, "axes 2"]:
+def ends_of(domain: Domain, dtype: Any = np.float64) -> Float[Array, "variables 2"]:
     """The ends as an array, which is in NumPy unless they are traced."""
     if None not in domain.fixed:
         return _fixed_ends(domain.fixed, dtype)
@@ -200,7 +205,7 @@ def _fixed_ends(fixed: tuple[float, ...], dtype: Any) -> Any:
 
 def with_unit_y(domain: Domain) -> Domain:
     """The domain as a rectangle: an interval is given [0, 1] for y."""
-    if domain.axes == 2:
+    if domain.variable_count == 2:
         return domain
     return Domain(fixed=(*domain.fixed, *_UNIT_Y), free=(*domain.free, None, None))
 

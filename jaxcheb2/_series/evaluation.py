@@ -47,13 +47,13 @@ from .domain import Outside, as_outside
 
 def values_at(
     coeffs: Inexact[Array, "*out_and_terms"],
-    axes: int,
+    variable_count: int,
     x: Any,
     y: Any,
     ends: Float[Array, "2 2"],
     outside: Outside,
 ) -> Inexact[Array, "*out_and_points"]:
-    """The values of a series of `axes` variables, at points in any form.
+    """The values of a series of 1 or 2 variables, at points in any form.
 
     A series of one variable takes y = 0.0, and the ends from `rectangle_ends`.
     """
@@ -62,12 +62,12 @@ def values_at(
     is_plain_call = (
         type(x) is type(y) is float and outside == "nan" and type(ends) is np.ndarray
     )
-    if is_plain_call and (series := cached_padded(coeffs, axes, ends)):
+    if is_plain_call and (series := cached_padded(coeffs, variable_count, ends)):
         return compiled_for_mode(_value_at_one_point, outside)(series, x, y)
 
     x, y = read_points(x, y)
     kernel_outside = "nan" if outside == "raise" else outside
-    values = _dispatch(coeffs, axes, x, y, ends, kernel_outside)
+    values = _dispatch(coeffs, variable_count, x, y, ends, kernel_outside)
     sources = coeffs, x, y, ends
     if outside == "raise":
         values = require_inside(values, x, y, ends, sources=sources)
@@ -79,22 +79,24 @@ def values_at(
 
 
 def _dispatch(
-    coeffs: Array, axes: int, x: Any, y: Any, ends: Array, outside: str
+    coeffs: Array, variable_count: int, x: Any, y: Any, ends: Array, outside: str
 ) -> Array:
     """Evaluate in one of the three ways. The mode is not "raise"."""
     run = compiled_for_mode(_values, outside)
     points_shape = common_shape(x, y)
-    in_two_variables = lambda coeffs: coeffs if axes == 2 else coeffs[..., None]
+    in_two_variables = lambda coeffs: (
+        coeffs if variable_count == 2 else coeffs[..., None]
+    )
 
     if outside == "extrapolate" or traced(coeffs, x, y, ends):
         return run(in_two_variables(coeffs), x, y, ends)
-    if not points_shape and (series := cached_padded(coeffs, axes, ends)):
+    if not points_shape and (series := cached_padded(coeffs, variable_count, ends)):
         return compiled_for_mode(_value_at_one_point, outside)(series, x, y)
 
     can_pad = (
         not in_trace()
         and has_working_dtype(coeffs)
-        and is_paddable(coeffs, axes)
+        and is_paddable(coeffs, variable_count)
         and are_paddable_points(x, y)
     )
     if not can_pad:

@@ -46,7 +46,7 @@ from .operands import as_constant, require_combinable
 S = TypeVar("S", bound="Series")
 
 # The default rtol of `trim`, in eps. Arithmetic leaves rounding errors of a few eps in
-# the trailing coefficients, and with less they would keep the degree high. Empirical.
+# the trailing coefficients, and with less they would keep the degree high.
 # Test: test_fifty_rounds_of_multiplying_and_trimming.
 _DEFAULT_TRIM_RTOL_IN_EPS = 4
 
@@ -57,11 +57,13 @@ class Series(AbstractSeries):
     _domain: Domain
     outside: Outside = eqx.field(static=True)
 
-    def __init__(self, coeffs: Array, domain: Any, outside: Outside, axes: int) -> None:
+    def __init__(
+        self, coeffs: Array, domain: Any, outside: Outside, variable_count: int
+    ) -> None:
         self.coeffs = to_device(coeffs)
         # A `Domain` comes from our own code, which has checked it already.
         if not isinstance(domain, Domain):
-            domain = as_domain(domain, coeffs.dtype, axes)
+            domain = as_domain(domain, coeffs.dtype, variable_count)
         self._domain = domain
         self.outside = as_outside(outside)
 
@@ -74,7 +76,7 @@ class Series(AbstractSeries):
 
     @property
     def _series_axes(self) -> int:
-        return self._domain.axes
+        return self._domain.variable_count
 
     @classmethod
     def _operand_classes(cls) -> tuple[type, ...]:
@@ -106,7 +108,9 @@ class Series(AbstractSeries):
             ends = kernel_ends(self)
         else:
             # The limits of an integral may coincide, so `as_domain` is too strict.
-            coeffs, ends = _restricted(self, parse_domain(subdomain, self._domain.axes))
+            coeffs, ends = _restricted(
+                self, parse_domain(subdomain, self._domain.variable_count)
+            )
         return to_device(rectangle.integral(coeffs, ends), like=self.coeffs)
 
     def mean(self) -> Inexact[Array, "*out"]:
@@ -158,7 +162,9 @@ class Series(AbstractSeries):
 
     def restrict(self, subdomain: Any) -> Self:
         """The same polynomial, as a series on a part of its domain."""
-        domain = as_domain(subdomain, precision(self.coeffs), self._domain.axes)
+        domain = as_domain(
+            subdomain, precision(self.coeffs), self._domain.variable_count
+        )
         coeffs, _ = _restricted(self, domain)
         return series_like(self, coeffs, domain=domain)
 
@@ -182,8 +188,10 @@ def kernel_coeffs(p: Series) -> Inexact[Array, "*out n m"]:
     They are in NumPy if they are to be padded to a standard degree. They are in single
     precision at least, although a tree map may have cast the leaf to half precision.
     """
-    coeffs = numpy_if_paddable(as_floating(p.coeffs), p._domain.axes, p._domain)
-    return coeffs if p._domain.axes == 2 else coeffs[..., None]
+    coeffs = numpy_if_paddable(
+        as_floating(p.coeffs), p._domain.variable_count, p._domain
+    )
+    return coeffs if p._domain.variable_count == 2 else coeffs[..., None]
 
 
 def series_like(
@@ -200,7 +208,7 @@ def series_like(
         *other_operands: What else it was computed from. Their `outside` modes count.
         domain: The result's domain, if it is not that of p.
     """
-    if p._domain.axes == 1:
+    if p._domain.variable_count == 1:
         coeffs = coeffs[..., 0]
     return p._make(
         to_device(coeffs, like=p.coeffs),
@@ -258,7 +266,7 @@ def require_series(p: Any, kind: type[S] = Series) -> S:
 
 def require_same_domain(p: S, other: Series) -> S:
     """Return `other`, unless its number of variables or its domain differs from p's."""
-    if other._domain.axes != p._domain.axes:
+    if other._domain.variable_count != p._domain.variable_count:
         raise TypeError(
             "A series of one variable cannot be combined with one of two. Make the "
             "first into one of two, as in jc.approximate(lambda x, y: q(x), domain)."
@@ -273,6 +281,8 @@ def operand_coeffs(p: Series, other: Any) -> Inexact[Array, "*out n m"]:
         coeffs = kernel_coeffs(require_same_domain(p, other))
     else:
         coeffs = as_constant(other, p.coeffs)[..., None, None]
-    own_shape = p.coeffs.shape if p._domain.axes == 2 else (*p.coeffs.shape, 1)
+    own_shape = (
+        p.coeffs.shape if p._domain.variable_count == 2 else (*p.coeffs.shape, 1)
+    )
     require_combinable(own_shape, coeffs.shape, axes=2)
     return coeffs

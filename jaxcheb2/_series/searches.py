@@ -49,7 +49,7 @@ def find_extremum(p: Series, *, sign: int) -> tuple[Array, Array, Array]:
     """The value, x and y of the minimum if `sign` is 1, or the maximum if it is -1."""
     require_real(p.coeffs, "An extremum")
     coeffs = kernel_coeffs(p)
-    is_one_variable = domain_of(p).axes == 1
+    is_one_variable = domain_of(p).variable_count == 1
     value, x, y, finished = search.minimum(
         sign * coeffs, kernel_ends(p), is_one_variable
     )

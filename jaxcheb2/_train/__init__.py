@@ -1,7 +1,7 @@
 """A training loop for a series, or for any equinox model that holds some.
 
-The method is gradient descent by an optax optimiser, L-BFGS by default, with all the
-steps in one compiled loop.
+The loss is minimised by an optax optimiser, L-BFGS by default, with all the steps in
+one compiled loop.
 
 | File | Job |
 |---|---|

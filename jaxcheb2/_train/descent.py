@@ -1,8 +1,9 @@
 """The training loop, and the test of whether L-BFGS has converged.
 
-An optimiser with no line search takes exactly the steps asked for, and is not judged.
-One with a line search should lower the loss at every step, so it stops once it no
-longer does. Either way the result is the iterate of least loss, not the last one.
+An optimiser that ends with optax's zoom line search, as L-BFGS does by default, should
+lower the loss at every step. So it stops once it no longer does. Any other optimiser
+takes exactly the steps asked for, and is not tested for convergence. Either way the
+result is the iterate of least loss, not the last one.
 
 The convergence test only decides whether to warn. It is a heuristic, since a loss has
 no natural scale: gradients are compared with the first gradient, and changes of the
@@ -31,11 +32,12 @@ from .optimizers import (
 _MAX_STEPS_WITHOUT_DECREASE = 3
 
 # A run that has stalled has converged, unless its gradient is still above this fraction
-# of the first gradient. Empirical; no test depends on its exact value.
+# of the first gradient.
+# Empirical; no test pins its value.
 _MAX_STALLED_GRADIENT = 0.1
 
 # A run that has used all its steps needs a gradient below this fraction of the first.
-# Empirical; no test depends on its exact value.
+# Empirical; no test pins its value.
 _MAX_FINAL_GRADIENT = 1e-3
 
 # The first gradient may be huge, so that is not enough. The parameters must also have
@@ -44,12 +46,12 @@ _MAX_FINAL_GRADIENT = 1e-3
 _MAX_LATE_CHANGE = 1e-3
 
 # The late steps begin after this fraction of all the steps.
-# Empirical; no test depends on its exact value.
+# Empirical; no test pins its value.
 _LATE_STEPS_BEGIN = 0.9
 
 # A run whose parameters changed by less than this fraction of their scale began at the
 # minimum. All its gradients are then rounding errors, whose ratios mean nothing.
-# Empirical; no test depends on its exact value.
+# Empirical; no test pins its value.
 _MIN_TOTAL_CHANGE = 1e-4
 
 

@@ -5,7 +5,8 @@ as a function, SAM a function for the gradient, and `lookahead` two copies of th
 parameters. They have no common way to say so, so each is recognised by its state.
 
 For complex parameters, JAX's gradient is the conjugate of the direction of steepest
-ascent, and optax expects that direction. In this folder `gradient` is the direction.
+ascent, and optax expects that direction. In this folder `gradient` is conjugated
+already.
 """
 
 from collections.abc import Callable
@@ -18,7 +19,7 @@ from jaxtyping import Array, Float, PyTree
 
 # The number of past steps from which L-BFGS estimates the curvature. Losses with
 # derivatives of a series in them are ill-conditioned, and need a long memory.
-# Empirical; no test depends on its exact value.
+# Empirical; no test pins its value.
 _LBFGS_MEMORY = 100
 
 # The loss, as a function of the trainable arrays alone.

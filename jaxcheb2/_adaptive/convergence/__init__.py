@@ -13,7 +13,7 @@ coefficients is followed by a comparison with f at validation points, off the gr
 | `plateau` | Split samples into a series and a residual like noise | eager |
 | `noise` | Decide from further samples whether that is noise | eager |
 | `extrapolation` | Both tests, for as few samples as possible | incremental |
-| `stencils` | Divided differences and a lattice, for the last two | |
+| `stencils` | Divided differences and a lattice, for `noise` and `extrapolation` | |
 | `derivatives` | Check that `pad_to` resolves the derivatives of f too | |
 
 | To change | See |

@@ -53,8 +53,8 @@ _SHIFT_EPS_POWER = 2 / 3
 # Test: test_a_degree_just_enough_for_f_still_works.
 _TOLERANCE_FACTOR = 100
 
-# It may always have a relative error of this power of the tolerance. At the default,
-# that is 2e-10 in float64, and with the factor above, 2e-4 in float32.
+# A derivative may always have a relative error of tolerance^(2/3). At the default, that
+# is 2e-10 in float64, and with the factor above, 2e-4 in float32.
 # Empirical; no test pins its value.
 _TOLERANCE_POWER = 2 / 3
 
@@ -141,7 +141,7 @@ def passes_when_differentiated(
         compare: Takes the inputs to the comparison of f with its interpolant.
         inputs: The arrays that f and its interpolant depend on.
         decays: For each of those, whether it holds the coefficients of a series.
-        program: The trace of f.
+        program: The program of f.
         tolerances: rtol and atol.
         scale: A bound on |f|, for each output.
     """

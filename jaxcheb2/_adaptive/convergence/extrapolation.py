@@ -37,13 +37,13 @@ AxisFlags = Bool[np.ndarray, " 2"]
 # Empirical; no test pins its value.
 _MAX_DECAY_SPEEDUP = 8
 
-# The terms beyond a grid of degree n are taken to add up to at most n / this times the
+# The terms beyond a grid of degree n are taken to add up to at most n / 4 times the
 # last pair. That keeps the sum finite where the coefficients do not decay.
 # Empirical; no test pins its value.
 _DEGREES_PER_OMITTED_PAIR = 4
 
-# They are taken to add up to at least this share of the last pair, however fast the
-# decay seems.
+# The terms beyond the grid are taken to add up to at least this share of the last pair,
+# however fast the decay seems.
 # Empirical; no test pins its value.
 _MIN_OMITTED_SHARE = 0.02
 
@@ -60,7 +60,8 @@ _POLYNOMIAL_DROP = 1e-5
 
 # --- When the coefficients have stalled ---
 
-# They are flat if they fall by less than this from half the degree to its last eighth.
+# Coefficients are flat if they fall by less than this factor from half the degree to
+# its last eighth.
 # Test: test_noise_is_cut_off_or_measured.
 _MAX_FLAT_RATIO = 4
 
@@ -69,7 +70,8 @@ _MAX_FLAT_RATIO = 4
 # Empirical; no test pins its value.
 _MIN_STALLED_DEGREE = 32
 
-# They count from this lower degree on, if they first fell by this factor.
+# Flat coefficients count as stalled from this lower degree on, if they first fell by
+# the factor below.
 # Test: test_noise_is_cut_off_or_measured.
 _MIN_STALLED_DEGREE_AFTER_DECAY = 12
 _MIN_DECAY_BEFORE_STALL = 20

@@ -58,7 +58,7 @@ _MAX_PHASE_PER_STEP = 0.5
 # likeliest to lie on the grid. The value is arbitrary.
 _WALK_START_OFFSET = 0.37
 
-# It starts at least this angle from an edge, where even steps in the angle crowd
+# A walk starts at least this angle from an edge, where even steps in the angle crowd
 # together in x or y.
 # Empirical; no test pins its value.
 _MIN_ANGLE_FROM_EDGE = 0.3
@@ -103,7 +103,7 @@ _MIN_ERROR_IN_SIGMAS = 1.5
 
 # --- Giving up on a black box: see `_has_stagnated` ---
 
-# It is considered from this degree on, for a residual below this height, whose
+# Giving up is considered from this degree on, for a residual below this height, whose
 # coefficients decay by less than this factor over a quarter of the degrees.
 # Empirical; no test pins their values. The manual states the height.
 _MIN_STAGNATION_DEGREE = 64
@@ -117,7 +117,7 @@ _REACHABLE_DEGREE = 256
 
 
 def recognise_noise(
-    sample: Sampler,
+    sampler: Sampler,
     values: Table,
     ends: Float[np.ndarray, "2 2"],
     resolution: Resolution,
@@ -136,14 +136,14 @@ def recognise_noise(
     is_noisy = fit.peak > negligible
     needs_walks = is_noisy & ~_is_harmless(fit, tol)
 
-    check = _NoiseCheck(sample, ends, unit, fit, options)
+    check = _NoiseCheck(sampler, ends, unit, fit, options)
     if fit.looks_like_noise(is_noisy) and check.confirms_noise(needs_walks, tol):
         error = np.where(needs_walks, _error_of_fit(fit), fit.peak)
         allowed_sigma = np.maximum(tol / MIN_TOLERANCE_IN_SIGMAS, rounding)
         is_too_noisy = needs_walks & (fit.highest_sigma > allowed_sigma)
         return _as_result(fit, unit, error=error, is_too_noisy=is_too_noisy)
 
-    if sample.is_costly:
+    if sampler.is_costly:
         has_stagnated = _has_stagnated(fit, np.maximum(tol, rounding))
         if has_stagnated.any():
             # This residual is not normal noise, so base the advised atol on its peak.
@@ -209,13 +209,13 @@ class _NoiseCheck:
 
     def __init__(
         self,
-        sample: Sampler,
+        sampler: Sampler,
         ends: Float[np.ndarray, "2 2"],
         unit: Sizes,
         fit: PlateauFit,
         options: AdaptiveOptions,
     ) -> None:
-        self._sample = sample
+        self._sampler = sampler
         self._ends = ends
         self._unit = unit
         self._fit = fit
@@ -242,7 +242,7 @@ class _NoiseCheck:
             if unconfirmed[output]:
                 return False
             needs_more = unconfirmed.any()
-            if needs_more and not self._sample.affords(_MIN_BUDGET_FOR_MORE_WALKS):
+            if needs_more and not self._sampler.affords(_MIN_BUDGET_FOR_MORE_WALKS):
                 return False
         return True
 
@@ -285,7 +285,7 @@ class _NoiseCheck:
         coeffs = self._fit.coeffs
         points = -np.cos([s, t])
         x, y = from_unit(points, self._ends[:, None])
-        samples = self._sample.finite_at(x, y).reshape(len(coeffs), -1)
+        samples = self._sampler.finite_at(x, y).reshape(len(coeffs), -1)
         samples = samples / self._unit[:, None]
         basis_x = chebvander(points[0], coeffs.shape[1] - 1)
         basis_y = chebvander(points[1], coeffs.shape[2] - 1)

@@ -137,8 +137,9 @@ _FIXED_ANGLES = np.array(
     ]
 )
 
-# It also has these offsets, in grid steps, from the node where the series looks worst.
-# They are near the middles of the four closest intervals, where the error peaks.
+# The validation grid also has lines at these offsets, in grid steps, from the node
+# where the series looks worst. They are near the middles of the four closest intervals,
+# where the error peaks.
 _NODE_OFFSETS = -1.43, -0.46, 0.53, 1.58
 
 # Along each axis the order is: the other axis's worst line, the offsets, the angles.

@@ -39,12 +39,12 @@ def measure_rounding(
     """About the largest absolute rounding error of each output.
 
     Args:
-        program: The trace of f, if it has one.
+        program: The program of f, if it has one.
         on_grid: A function (x, y) that samples f on a tensor grid.
         ends: The ends of the domain, in NumPy or JAX, as `on_grid` takes its points.
 
     Returns:
-        None, without sampling, unless the trace shows that f evaluates a series.
+        None, without sampling, unless the program shows that f evaluates a series.
     """
     if program is None or not program.uses(SERIES_PRIMITIVE_NAME):
         return None

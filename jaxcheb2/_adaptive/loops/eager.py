@@ -52,12 +52,12 @@ _SPARSE_VALIDATION_MASK[1:5, 0] = True
 
 
 def refine(
-    sample: Sampler, ends: Float[np.ndarray, "2 2"], options: AdaptiveOptions
+    sampler: Sampler, ends: Float[np.ndarray, "2 2"], options: AdaptiveOptions
 ) -> LoopResult:
     """Refine from the first grid until the series converges, or no grid is left."""
     x, y = nodes(options.first_grid, ends)
-    values = sample(x, y)
-    refiner = GridRefiner(sample, ends, options, output_shape=values.shape[:-2])
+    values = sampler.finite_grid(x, y)
+    refiner = GridRefiner(sampler, ends, options, output_shape=values.shape[:-2])
     return refiner.refine_from(values.reshape(-1, *values.shape[-2:]))
 
 
@@ -66,12 +66,12 @@ class GridRefiner:
 
     def __init__(
         self,
-        sample: Sampler,
+        sampler: Sampler,
         ends: Float[np.ndarray, "2 2"],
         options: AdaptiveOptions,
         output_shape: tuple[int, ...],
     ) -> None:
-        self._sample = sample
+        self._sampler = sampler
         self._ends = ends
         self._options = options
         self._output_shape = output_shape
@@ -86,8 +86,10 @@ class GridRefiner:
 
         # The measurement may take up to half of what is left of the budget.
         self._measured_rounding = None
-        if sample.affords(2 * ROUNDING_SAMPLES):
-            self._measured_rounding = measure_rounding(sample.program, sample, ends)
+        if sampler.affords(2 * ROUNDING_SAMPLES):
+            self._measured_rounding = measure_rounding(
+                sampler.program, sampler.finite_grid, ends
+            )
 
     def refine_from(self, values: Table) -> LoopResult:
         """Double this grid until the series converges, or no grid is left."""
@@ -98,7 +100,7 @@ class GridRefiner:
     def result_if_final(self, values: Table) -> LoopResult | None:
         """Test this grid alone. Return None if a finer one may do better."""
         # If this does not end the caller's loop, that still needs its own validation.
-        if not self._sample.affords(self._samples_per_step + self._validation_count):
+        if not self._sampler.affords(self._samples_per_step + self._validation_count):
             return None
         step = self._step(values)
         if not isinstance(step, LoopResult):
@@ -168,10 +170,10 @@ class GridRefiner:
         """The final result, if every unresolved axis ends in a plateau of noise."""
         if not (unresolved.any() and np.asarray(resolution.is_flat)[unresolved].all()):
             return None
-        if not self._sample.affords(self._samples_per_step):
+        if not self._sampler.affords(self._samples_per_step):
             return None
         result = recognise_noise(
-            self._sample, values, self._ends, resolution, self._options
+            self._sampler, values, self._ends, resolution, self._options
         )
         if result is None:
             return None
@@ -190,7 +192,7 @@ class GridRefiner:
         for candidate in axes, axes & coarser:
             doubled = grid << candidate
             new_nodes = (doubled + 1).prod(dtype=int) - (grid + 1).prod(dtype=int)
-            if self._sample.affords(new_nodes + self._samples_per_step):
+            if self._sampler.affords(new_nodes + self._samples_per_step):
                 return candidate
         return np.zeros(2, bool)
 
@@ -202,9 +204,9 @@ class GridRefiner:
         x, y = from_unit(points, self._ends[:, None])
         shape = output_count, len(x), len(y)
         if not self._options.is_incremental:
-            return self._sample(x, y).reshape(shape)
+            return self._sampler.finite_grid(x, y).reshape(shape)
         i, j = _SPARSE_VALIDATION_MASK.nonzero()
-        samples = self._sample.finite_at(x[i], y[j]).reshape(output_count, -1)
+        samples = self._sampler.finite_at(x[i], y[j]).reshape(output_count, -1)
         table = np.full(shape, np.nan, samples.dtype)
         table[:, i, j] = samples
         return table
@@ -223,9 +225,11 @@ class GridRefiner:
             (old_rows, old_columns, values)
         ]
         if axes[0]:
-            blocks.append((odd, np.s_[:], self._sample(x[odd], y)))
+            blocks.append((odd, np.s_[:], self._sampler.finite_grid(x[odd], y)))
         if axes[1]:
-            blocks.append((old_rows, odd, self._sample(x[old_rows], y[odd])))
+            blocks.append(
+                (old_rows, odd, self._sampler.finite_grid(x[old_rows], y[odd]))
+            )
 
         # A Python function may turn out to be complex only at the new nodes.
         dtype = np.result_type(*(samples for _, _, samples in blocks))

@@ -35,15 +35,15 @@ _MAX_INCREMENTAL_DEGREE = 128
 
 
 def refine(
-    sample: Sampler, ends: Float[np.ndarray, "2 2"], options: AdaptiveOptions
+    sampler: Sampler, ends: Float[np.ndarray, "2 2"], options: AdaptiveOptions
 ) -> LoopResult:
     """Refine from the first grid until the series converges, or no grid is left."""
     x, y = _nodes_in_domain(options.first_grid, ends)
-    values = sample(x, y)
+    values = sampler.finite_grid(x, y)
     output_shape = values.shape[:-2]
     values = values.reshape(-1, len(x), len(y))
-    refiner = GridRefiner(sample, ends, options, output_shape)
-    validation_samples = _ValidationCache(sample, ends)
+    refiner = GridRefiner(sampler, ends, options, output_shape)
+    validation_samples = _ValidationCache(sampler, ends)
 
     def is_within_limits(degree: Degrees) -> bool:
         is_coarse_enough = (degree <= options.finest_grid).all()
@@ -51,7 +51,7 @@ def refine(
 
     def is_within_budget(degree: Degrees) -> bool:
         new_nodes = (degree + 1).prod() - values[0].size
-        return sample.affords(new_nodes + MAX_VALIDATION_SAMPLES)
+        return sampler.affords(new_nodes + MAX_VALIDATION_SAMPLES)
 
     while max(values.shape[1:]) - 1 <= _MAX_INCREMENTAL_DEGREE:
         estimate = GridExtrapolation(values, options)
@@ -78,7 +78,7 @@ def refine(
             result = estimate.validated_series(validation_samples)
             result = result._replace(out_of_samples=bool(within_limits))
             return result.with_output_shape(output_shape)
-        values = _extend(sample, values, next_grid, ends)
+        values = _extend(sampler, values, next_grid, ends)
     return refiner.refine_from(values)
 
 
@@ -120,7 +120,7 @@ def _nodes_in_domain(
 
 
 def _extend(
-    sample: Sampler, values: Table, degree: Degrees, ends: Float[np.ndarray, "2 2"]
+    sampler: Sampler, values: Table, degree: Degrees, ends: Float[np.ndarray, "2 2"]
 ) -> Table:
     """The samples on a finer grid.
 
@@ -132,7 +132,7 @@ def _extend(
     is_old = np.outer(is_old_row, is_old_column)
 
     x, y = np.meshgrid(*_nodes_in_domain(degree, ends), indexing="ij")
-    new = sample.finite_at(x[~is_old], y[~is_old]).reshape(output_count, -1)
+    new = sampler.finite_at(x[~is_old], y[~is_old]).reshape(output_count, -1)
     extended = np.empty((output_count, *is_old.shape), np.result_type(values, new))
     extended[:, is_old] = values.reshape(output_count, -1)
     extended[:, ~is_old] = new
@@ -145,8 +145,8 @@ class _ValidationCache:
     The lattice points are the same on every grid, and the others often are.
     """
 
-    def __init__(self, sample: Sampler, ends: Float[np.ndarray, "2 2"]) -> None:
-        self._sample = sample
+    def __init__(self, sampler: Sampler, ends: Float[np.ndarray, "2 2"]) -> None:
+        self._sampler = sampler
         self._ends = ends
         self._cache: dict[tuple[float, float], np.ndarray] = {}
 
@@ -156,6 +156,6 @@ class _ValidationCache:
         missing = [key for key in dict.fromkeys(keys) if key not in self._cache]
         if missing:
             x, y = from_unit(np.transpose(missing), self._ends[:, None])
-            samples = self._sample.finite_at(x, y).reshape(-1, len(missing))
+            samples = self._sampler.finite_at(x, y).reshape(-1, len(missing))
             self._cache.update(zip(missing, samples.T, strict=True))
         return np.stack([self._cache[key] for key in keys], 1)

@@ -58,11 +58,12 @@ _MIN_VALIDATION_POINTS = 450
 
 # The filter's gain is 0 up to this multiple of the degree. It is above 1 because a
 # smooth coefficient raises the degree of the residual a little.
-# Empirical; no test depends on its exact value.
+# Empirical; no test pins its value.
 _STOP_BAND_EDGE = 1.25
 
 # The gain is 1 from this multiple of the degree. It rises gradually so that a jump
-# affects only the points near it. Empirical; no test depends on its exact value.
+# affects only the points near it.
+# Empirical; no test pins its value.
 _PASS_BAND_EDGE = 1.75
 
 # The filter leaves only part of a jump, so the defects are multiplied by this. It is
@@ -72,11 +73,12 @@ _PASS_BAND_EDGE = 1.75
 _SAFETY_FACTOR = 3
 
 # The rounding error of each term of a residual, in units of eps times that term.
-# Empirical; no test depends on its exact value.
+# Empirical; no test pins its value.
 _TERM_ROUNDING_IN_EPS = 16
 
 # The relative tolerance of GMRES, which is loose as only the size of the solution
-# matters. Empirical; no test depends on its exact value.
+# matters.
+# Empirical; no test pins its value.
 _RESPONSE_RTOL = 1e-2
 
 # The key is the index of a block and an axis. The value is the defect along that axis,

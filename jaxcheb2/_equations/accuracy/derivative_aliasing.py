@@ -39,7 +39,8 @@ from .aliasing import (
 )
 
 # An array of up to this many entries is taken for a list of separate parameters, and a
-# larger one for a series or the like. Empirical; no test depends on its exact value.
+# larger one for a series or the like.
+# Empirical; no test pins its value.
 _MAX_PARAMETER_LIST_SIZE = 16
 
 

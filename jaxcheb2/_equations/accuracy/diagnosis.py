@@ -33,32 +33,32 @@ from .error_estimate import tail_sums
 from .tolerances import ACCEPTABLE_RTOL
 
 # A problem counts as singular if it amplifies eps to this relative error. That is the
-# limit that applies in single precision. Empirical.
+# limit that applies in single precision.
 # Test: test_a_singular_problem_has_no_best_series.
 _MAX_AMPLIFIED_ROUNDING = 1e-3
 
-# It also counts as singular if it amplifies errors by this factor. That is the limit
-# that applies in double precision. Empirical.
+# A problem also counts as singular if it amplifies errors by this factor. That is the
+# limit that applies in double precision.
 # Test: test_close_to_a_resonance_is_fine.
 _MAX_AMPLIFICATION = 1e11
 
 # A problem that amplifies errors by more than this may be a singular one, which
-# truncation has moved off its resonance. Empirical.
+# truncation has moved off its resonance.
 # Test: test_a_resonance_that_the_degree_does_not_resolve.
 _SUSPECT_AMPLIFICATION = 1e3
 
 # A degree is far too low if the tails hold this fraction of the coefficients' sum.
-# Empirical.
 # Test: test_a_degree_is_held_to_rtol_if_that_is_given.
 _MAX_TAIL_FRACTION = 0.2
 
 # Collocation in time amplifies a wave that it does not resolve. That sets in when the
-# last two terms in time reach this multiple of the root mean square of all. Empirical.
+# last two terms in time reach this multiple of the root mean square of all.
 # Test: test_a_wave_that_the_degree_would_amplify.
 _MAX_WAVE_TAIL_RATIO = 0.5
 
 # Two conditions may always differ in their corner by this many eps, relative to u, as
-# their data are rounded. Empirical; no test depends on its exact value.
+# their data are rounded.
+# Empirical; no test pins its value.
 _CORNER_ROUNDING_IN_EPS = 512
 
 

@@ -22,38 +22,38 @@ from ..problem.sampling import GridValues
 from ..solvers.driver import CollocationSolution
 from .aliasing import AliasingBound, bound_aliasing
 
-# The tail of an axis is its last degree / this many terms.
-# Empirical; no test depends on its exact value.
+# The tail of an axis is its last degree / 8 terms.
+# Empirical; no test pins its value.
 _TAIL_DIVISOR = 8
 
-# It has at least two terms, since every other term of an even or odd function is zero.
+# The tail has at least two terms, since every other term of an even or odd function is
+# zero.
 _MIN_TAIL_TERMS = 2
 
-# The factor of safety on the extrapolated difference of the two solutions. Empirical.
+# The factor of safety on the extrapolated difference of the two solutions.
 # Test: test_the_error_estimate_holds_at_a_low_degree.
 _DIFFERENCE_SAFETY = 4
 
 # The factor of safety on the tail, which is a floor on the estimate.
-# Empirical; no test depends on its exact value.
+# Empirical; no test pins its value.
 _TAIL_SAFETY = 2
 
 # If the solutions differ by this fraction of u, convergence has not set in, and the
-# tails say nothing of its rate. Empirical.
+# tails say nothing of its rate.
 # Test: test_the_error_estimate_holds_at_a_low_degree.
 _PREASYMPTOTIC_DIFFERENCE = 0.1
 
 # The next three are the weights of the rounding error's parts, in units of eps.
 
 # The rounding of the points, per unit of the gradient of u.
-# Empirical; no test depends on its exact value.
+# Empirical; no test pins its value.
 _POINT_ROUNDING = 4
 
 # The rounding of the arithmetic, per unit of the largest |u|.
-# Empirical; no test depends on its exact value.
+# Empirical; no test pins its value.
 _ARITHMETIC_ROUNDING = 16
 
 # The rounding of the Jacobian, per unit of the largest |u| and of amplification.
-# Empirical.
 # Test: test_close_to_a_resonance_is_fine.
 _AMPLIFIED_ROUNDING = 2
 

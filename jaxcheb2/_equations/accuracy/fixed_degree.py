@@ -33,16 +33,16 @@ MIN_DEGREE = 4
 
 # A grid below this degree may have missed the data, so no error estimate rests on lower
 # degrees alone, unless max_degree leaves no choice.
-# Empirical; no test depends on its exact value.
+# Empirical; no test pins its value.
 MIN_TRUSTED_DEGREE = 32
 
 # Up to this degree a solution is compared with a finer one, which sees more of the data
-# and is still cheap. Above it, a solution is compared with a coarser one. Empirical.
+# and is still cheap. Above it, a solution is compared with a coarser one.
 # Test: test_the_error_estimate_holds_at_a_low_degree.
 _MAX_DEGREE_FOR_FINER_REFERENCE = 24
 
 # The difference from a finer solution is measured at nodes. This factor allows for a
-# larger one between them. Empirical.
+# larger one between them.
 # Test: test_the_error_estimate_holds_at_a_low_degree.
 _BETWEEN_NODES_SAFETY = 1.5
 

@@ -25,12 +25,11 @@ from .diagnosis import block_names
 from .error_estimate import SolutionErrorEstimate, difference_at_nodes
 
 # Unresolved data are named as the cause if their bound is more than this fraction of
-# the truncation error. Empirical.
+# the truncation error.
 # Test: test_a_narrow_source_is_found_and_located.
 _MIN_ALIASING_FRACTION = 0.25
 
 # A point of [-1, 1]² is in a corner if both coordinates are at least this in size.
-# Empirical.
 # Test: test_an_incompatible_flux_only_slows_convergence.
 _CORNER_COORDINATE = 0.98
 

@@ -42,39 +42,41 @@ from .fixed_degree import MIN_TRUSTED_DEGREE, coarser_degree, solve_at_degree
 from .missed_tolerance import missed_tolerance_message
 from .tolerances import acceptable_tolerance, target_tolerance
 
-# The degree of the first solve. Empirical; no test depends on its exact value.
+# The degree of the first solve.
+# Empirical; no test pins its value.
 _FIRST_DEGREE = 16
 
 # Below this degree a solve may fail only because the grid is coarse, so a higher degree
-# is tried. Empirical; no test depends on its exact value.
+# is tried.
+# Empirical; no test pins its value.
 _MIN_DEGREE_TO_GIVE_UP = 48
 
 # From this degree, refinement is no longer cheap. A solution that converges slowly is
 # accepted if its error is acceptable, and one that jumps in a corner is given up.
-# Empirical; no test depends on its exact value.
+# Empirical; no test pins its value.
 _COSTLY_DEGREE = 128
 
 # Convergence is slow if the error falls by less than this power of the degree. At 1e-8,
 # the error of an analytic solution falls by about the 15th power.
-# Empirical; no test depends on its exact value.
+# Empirical; no test pins its value.
 _MIN_FAST_ORDER = 9
 
 # An error that levels off within this factor of the target is rounding error, and is
-# accepted at any degree. Empirical; no test depends on its exact value.
+# accepted at any degree.
+# Empirical; no test pins its value.
 _NEAR_TARGET_FACTOR = 64
 
 # An axis keeps its degree while its tail is this many times less than the other's.
-# Empirical.
 # Test: test_each_axis_gets_its_own_degree.
 _NEGLIGIBLE_TAIL_FACTOR = 30
 
 # A wave can amplify the rounding errors of its data to this many eps, relative to u. So
 # a larger error is never put down to them.
-# Empirical; no test depends on its exact value.
+# Empirical; no test pins its value.
 _MAX_NOISE_FLOOR_IN_EPS = 8192
 
 # A level is at the noise floor only if the error has since grown by this factor.
-# Empirical; no test depends on its exact value.
+# Empirical; no test pins its value.
 _MIN_NOISE_GROWTH = 2
 
 # The guess at a given degree, or None for the default.

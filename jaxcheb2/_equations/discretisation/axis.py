@@ -23,22 +23,23 @@ from .basis import BasisTable, Matrix, gauss_points, node_table, radau_points, t
 _LIFTING_TERMS = 4
 
 # In choosing the polynomials of a lifting, each further degree must gain this factor in
-# the determinant. Empirical; no test depends on its exact value.
+# the determinant.
+# Empirical; no test pins its value.
 _LIFTING_DEGREE_PENALTY = 10
 
 # The shifts σ that are tried in turn, to make u'' - σu invertible. They are positive
 # because the eigenvalues of u'' are usually not. But a Robin condition whose inflow
 # grows with u has a positive one, which may be close to the first shift.
-# Empirical; no test depends on their exact values.
+# Empirical; no test pins their values.
 _SHIFTS = 0.7, 3.0
 
 # A shift is too close to an eigenvalue if the inverse has an ∞-norm of this or more.
-# Empirical; no test depends on its exact value.
+# Empirical; no test pins its value.
 _MAX_SHIFTED_INVERSE_NORM = 100
 
 # The eigenvalues of a real inverse count as real if their imaginary parts are below
 # this, which is rounding error in double precision.
-# Empirical; no test depends on its exact value.
+# Empirical; no test pins its value.
 _MAX_IMAGINARY_ROUNDING = 1e-14
 
 # Above this degree the matrices of an axis take tens of megabytes, so fewer axes are

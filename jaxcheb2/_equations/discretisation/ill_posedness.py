@@ -26,7 +26,8 @@ from .collocation import ResidualBlock
 
 # A growth rate counts as positive above this many eps, relative to the ratio of the
 # leading coefficients. The margin is for equations such as Schrödinger's, whose rate is
-# imaginary but for rounding. Empirical; no test depends on its exact value.
+# imaginary but for rounding.
+# Empirical; no test pins its value.
 _GROWTH_MARGIN_IN_EPS = 100
 
 

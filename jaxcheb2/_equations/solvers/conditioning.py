@@ -26,7 +26,7 @@ from .linear import preconditioned_gmres
 from .selection import LinearSolverPlan
 
 # The probe vector has at most this many Chebyshev terms in each variable.
-# Empirical; no test depends on its exact value.
+# Empirical; no test pins its value.
 _PROBE_TERMS = 33
 
 # The relative tolerance of the probe's solve. Only the size of its solution matters,

@@ -33,7 +33,8 @@ from ..problem.sampling import GridValues
 # relative to its smaller leading coefficient.
 
 # An approximate operator may be resonant where the true one is not, so its eigenvalues
-# are kept well away from zero. Empirical; no test depends on its exact value.
+# are kept well away from zero.
+# Empirical; no test pins its value.
 _MIN_APPROXIMATE_EIGENVALUE = 0.1
 
 # For an exact operator the floor only prevents a division by zero. It is below eps, so

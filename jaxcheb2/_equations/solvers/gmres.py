@@ -35,7 +35,7 @@ _MIN_GROUPS = 4
 _MAX_GROUPS = 16
 
 # A cycle that leaves this fraction of its residual has stagnated, and is the last.
-# Empirical; no test depends on its exact value.
+# Empirical; no test pins its value.
 _STAGNATION_RATIO = 0.7
 
 # The most cycles. It limits time; no test depends on its exact value.

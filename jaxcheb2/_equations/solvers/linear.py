@@ -34,7 +34,8 @@ from .selection import LinearSolverPlan, Preconditioner, build_preconditioner
 FULL_RTOL_IN_EPS = 4
 
 # The relative tolerance of the correction in iterative refinement, which can gain only
-# a digit or two. Empirical; no test depends on its exact value.
+# a digit or two.
+# Empirical; no test pins its value.
 _REFINEMENT_RTOL = 0.01
 
 

@@ -33,7 +33,7 @@ MAX_NEWTON_STEPS = 50
 
 # The forcing term, which is the relative tolerance of each step's linear solve, is eps
 # to this power. A tighter one would be wasted, as the next step corrects what is left.
-# Empirical; no test depends on its exact value.
+# Empirical; no test pins its value.
 _FORCING_EXPONENT = 0.4
 
 # A damped step must lower the residual by this fraction of what the linearisation
@@ -41,11 +41,11 @@ _FORCING_EXPONENT = 0.4
 _SUFFICIENT_DECREASE = 1e-4
 
 # The line search fails if a step damped by this factor still does not do that.
-# Empirical; no test depends on its exact value.
+# Empirical; no test pins its value.
 _MIN_DAMPING = 2**-16
 
 # A small step that is more than this fraction of the last one is rounding error.
-# Empirical; no test depends on its exact value.
+# Empirical; no test pins its value.
 _STAGNATION_RATE = 0.7
 
 # An iterate that one step shrinks to this many eps of its size is set to zero, since a
@@ -54,7 +54,6 @@ _STAGNATION_RATE = 0.7
 _ZERO_THRESHOLD_IN_EPS = 100
 
 # Rounding can explain a step of up to F eps |u| (F + amplification), for this factor F.
-# Empirical.
 # Test: test_a_stall_is_detected_beside_a_large_offset.
 _ROUNDING_FACTOR = 8
 

@@ -38,7 +38,7 @@ class PriorBasis(NamedTuple):
 
     @property
     def frequency_step(self) -> Float[np.ndarray, " 2"]:
-        """For each axis, the frequency of term k over k, in the middle of the axis."""
+        """For each axis: in its middle, term k has k times this frequency."""
         return np.array([1 if a is None else np.pi / 2 / a for a in self.half_widths])
 
     def expansions(self, last: np.ndarray) -> list[Float[np.ndarray, "i n"]]:

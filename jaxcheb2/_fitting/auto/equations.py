@@ -28,10 +28,15 @@ _MIN_POINTS_PER_TERM_TO_CACHE = 4
 # The kept rows reach this many degrees beyond each term. It only affects speed.
 _CACHE_MARGIN = 2
 
+# The moments of N points are first summed up to the degree 16 · log₁₀(N)^1.3. More are
+# summed if they are needed, so this empirical guess only affects speed.
+_MOMENT_DEGREE_FACTOR = 16
+_MOMENT_DEGREE_POWER = 1.3
+
 
 def _usual_moment_degree(point_count: int) -> int:
     """A generous first guess, as a second pass over many points would cost more."""
-    return int(16 * np.log10(point_count) ** 1.3)
+    return int(_MOMENT_DEGREE_FACTOR * np.log10(point_count) ** _MOMENT_DEGREE_POWER)
 
 
 class ResidualEquations:

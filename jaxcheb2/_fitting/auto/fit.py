@@ -38,16 +38,17 @@ _MAX_WEIGHT_IMBALANCE = 1e7
 # Test: test_polynomials_are_recovered_to_rounding.
 _MAX_EXACT_NOISE = 1e-5
 
-# In float32 it is sought below this many eps instead, which is more.
+# An exact polynomial is also sought if the noise is below this many eps of the values.
+# In float32 that is the larger limit.
 # Empirical; no test pins its value.
 _MAX_EXACT_NOISE_EPS = 1e3
 
-# It is also sought among up to this many points, where the prior may miss it, and the
-# search costs little.
+# An exact polynomial is always sought among up to this many points, where the prior may
+# miss it, and the search costs little.
 # Test: test_a_polynomial_of_low_total_degree_needs_few_points.
 _FEW_POINTS = 200
 
-# That becomes this many if the fit has over half as many terms as points.
+# This replaces `_FEW_POINTS` if the fit has over half as many terms as points.
 # Empirical; no test pins its value.
 _FEW_POINTS_FOR_MANY_TERMS = 600
 
@@ -56,11 +57,12 @@ _FEW_POINTS_FOR_MANY_TERMS = 600
 # Empirical; no test pins its value.
 _TRUNCATION_SHARE = 0.03
 
-# Standard errors grow by this over the number of points, for the choice of the prior.
+# Standard errors are multiplied by 1 + 8 / points, since the prior was chosen from the
+# same points.
 # Test: test_twenty_points.
 _WIDENING_FOR_POINTS = 8
 
-# They grow by this over the number of levels too, if the fit interpolates those.
+# That factor gains 16 / levels if the fit interpolates the levels of an axis.
 # Test: test_the_bands_hold_between_few_rows.
 _WIDENING_FOR_LEVELS = 16
 
@@ -79,7 +81,8 @@ _WARM_START_STEPS = 4
 # Test: test_a_surface_that_outliers_hide_at_first.
 _MIN_WARM_START_SIGNAL = -3
 
-# Nor can they leave one that found no noise, with a variance below this.
+# The search also starts afresh if the last fit found no noise, with a variance below
+# this.
 # Empirical; no test pins its value.
 _MIN_WARM_START_VARIANCE = 1e-7
 

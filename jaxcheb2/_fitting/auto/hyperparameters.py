@@ -28,17 +28,18 @@ Theta = Float[np.ndarray, " 7"]
 # Test: test_twenty_points.
 _CENTRE = np.array([8, -0.7, -0.7, 0.5, 0, 0.7, 0])
 
-# Its standard deviations, and for log d the scale of a Cauchy distribution.
+# The hyperprior's standard deviations, and for log d the scale of a Cauchy
+# distribution.
 # Test: test_twenty_points.
 _SCALE = np.array([30, 2.5, 2.5, 0.4, 3, 0.4, 0.17])
 
-# A few dozen points cannot tell noise from detail, so the hyperprior also charges for a
-# high signal-to-noise ratio. The charge is in full from this many points up.
+# A few dozen points cannot tell noise from detail, so the hyperprior also has a penalty
+# on a, the log ratio of signal to noise. Its weight is min(points / 16, 1)².
 # Empirical; no test pins its value.
-_FULL_CHARGE_POINTS = 16
+_FULL_PENALTY_POINTS = 16
 
-# The charge stops falling at a variance of this over the number of points, since no
-# fainter surface could be detected.
+# The penalty is on max(a, log(0.01 / points)), since no fainter surface could be
+# detected.
 # Empirical; no test pins its value.
 _UNDETECTABLE_VARIANCE = 0.01
 
@@ -107,12 +108,12 @@ def negative_log_hyperprior(theta: Theta, point_count: int) -> HyperpriorTerm:
     weights[-1] = 2 / (1 + terms[-1])
     terms[-1] = 2 * np.log1p(terms[-1])
 
-    charge = min(point_count / _FULL_CHARGE_POINTS, 1) ** 2
+    penalty_weight = min(point_count / _FULL_PENALTY_POINTS, 1) ** 2
     undetectable = np.log(_UNDETECTABLE_VARIANCE / point_count)
     gradient = 2 * weights * deviation / _SCALE
-    gradient[0] += charge * (theta[0] > undetectable)
+    gradient[0] += penalty_weight * (theta[0] > undetectable)
     return HyperpriorTerm(
-        value=float(terms.sum() + charge * max(theta[0], undetectable)),
+        value=float(terms.sum() + penalty_weight * max(theta[0], undetectable)),
         gradient=gradient,
         hessian=np.diag(2 * weights / _SCALE**2),
     )

@@ -17,11 +17,12 @@ from .hyperparameters import PriorParameters, Theta
 # Empirical; no test pins its value.
 _MAX_DEGREE = 255
 
-# The data and the prior weigh about equally in a term whose variance is this over the
-# number of points. Derived: the mean square of a term is about a quarter.
+# The data and the prior weigh about equally in a term whose prior variance is 4 /
+# points. Derived: the mean square of a term is about a quarter.
 DETECTABLE_VARIANCE = 4
 
-# A term is left out if the data would decide less than about this share of it.
+# A term is left out if its shrinkage factor, 1 - posterior variance / prior variance,
+# would be below about this.
 # Empirical; no test pins its value.
 _MIN_DATA_SHARE = 0.03
 
@@ -47,13 +48,18 @@ _MARGIN_RADIANS_PER_FALL = 1 / 3
 # Empirical; no test pins its value.
 _MIN_MARGIN_RADIANS = 6
 
-# The fall counts as at least this, so that a faint prior has a highest frequency too.
+# The fall of the log variance counts as at least this, so that a faint prior has a
+# highest frequency too.
 # Empirical; no test pins its value.
 _MIN_FALL = 2
 
-# That frequency counts as at least this, which bounds the margin.
+# The highest frequency counts as at least this, which bounds the margin.
 # Empirical; no test pins its value.
 _MIN_FREQUENCY = 0.5
+
+# The terms on the axes are searched this far below the threshold in log variance, so
+# that the bound on the degrees has room to spare.
+_DEGREE_BOUND_MARGIN = 1
 
 # Where there are too many terms, the threshold goes this far above the log variance of
 # the last that has room, so that ties cannot exceed the limit. It only covers rounding.
@@ -146,7 +152,7 @@ class CoefficientPrior:
         # Bound the degrees by looking along each axis. Look below the threshold, since
         # a mixed term can be likelier than those on the axes if g is negative.
         degrees = np.arange(_MAX_DEGREE + 1)
-        floor = self._threshold + min(self.parameters.g, 0) - 1
+        floor = self._threshold + min(self.parameters.g, 0) - _DEGREE_BOUND_MARGIN
         last_likely = [
             degrees.max(where=self.log_variances(on_axis) >= floor, initial=1)
             for on_axis in ((degrees, 0 * degrees), (0 * degrees, degrees))

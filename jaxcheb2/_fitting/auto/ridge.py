@@ -1,5 +1,7 @@
 """Generalised ridge regression: minimise Σ w (z - p)² + Σ precision · c².
 
+A term's *precision* is 1 / its prior variance, and has nothing to do with float types.
+
 The Cholesky factorisation of the normal equations is tried first. It loses too many
 digits where precise data leave gaps, since the precisions are then tiny and the data
 do not determine every term. A QR factorisation of the equations themselves takes over.

@@ -30,12 +30,13 @@ _MIN_TERM_LIMIT = 200
 # Empirical; no test pins its value.
 _TERMS_PER_POINT = 0.6
 
-# A table may go on to this many, so as to pass smoothly between its rows.
+# A table may have this many terms for each point, so as to pass smoothly between its
+# rows.
 # Test: test_an_exact_table_rivals_a_cubic_spline.
 _TERMS_PER_TABLE_POINT = 3
 
-# It goes on only up to this many terms, as a fit that interpolates needs QR, which is
-# slow.
+# A table's extra terms stop at this many in all, as a fit that interpolates needs QR,
+# which is slow.
 # Empirical; no test pins its value.
 _MAX_INTERPOLATING_TERMS = 1024
 
@@ -68,11 +69,11 @@ _TRUST_SHARES = 1, 1 / 3, 1 / 10
 # Empirical; no test pins its value.
 _INITIAL_DAMPING = 1e-3
 
-# It grows by this factor until the step is in the trust region.
+# The damping grows by this factor until the step is in the trust region.
 # Empirical; no test pins its value.
 _DAMPING_GROWTH = 1.5
 
-# It grows by this factor after a step that fails.
+# The damping grows by this factor after a step that fails.
 # Empirical; no test pins its value.
 _DAMPING_GROWTH_ON_FAILURE = 4
 

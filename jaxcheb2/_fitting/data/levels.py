@@ -19,8 +19,8 @@ _MAX_LEVELS = 64
 # Test: test_a_face_centred_design_gives_a_quadratic.
 _MAX_POLYNOMIAL_LEVELS = 4
 
-# That is not done if the levels are so uneven that the polynomial could overshoot, as
-# measured by their Lebesgue constant.
+# Levels are not joined by one polynomial if they are so uneven that it could overshoot,
+# as measured by their Lebesgue constant.
 # Test: test_the_bands_hold_between_few_rows.
 _MAX_LEBESGUE_CONSTANT = 3
 

@@ -27,6 +27,10 @@ from .samples import CLIP, FitSamples
 # Empirical; no test pins its value.
 _EXTRA_RESIDUAL_DEGREES = 20
 
+# A table that is too small grows to this multiple of the degree that is wanted, so that
+# few passes over the points are needed. It only affects speed.
+_TABLE_GROWTH = 4 / 3
+
 
 def gram_matrix(
     samples: FitSamples,
@@ -94,8 +98,7 @@ class MomentTable:
         wanted = np.array([n, m])
         known = np.array(self._of_weights.shape)
         if (wanted > known).any():
-            # Take a third more than is wanted, so that few passes are needed.
-            self._accumulate(np.maximum(wanted * 4 // 3, known))
+            self._accumulate(np.maximum((_TABLE_GROWTH * wanted).astype(int), known))
         return self._of_weights[:n, :m], self._of_residuals[:, :n, :m]
 
     def _accumulate(self, degree: np.ndarray) -> None:

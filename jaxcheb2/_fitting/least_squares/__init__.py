@@ -19,4 +19,8 @@ Everything here can be traced, and the solution can be differentiated.
 
 `reduction` decides when the normal equations are safe. The warnings and errors that a
 solution leads to are in `..fixed_degree`.
+
+In the shapes of arrays, c counts the coefficients that are fitted, k the right-hand
+sides, p the points, and n and m the terms along each axis. In formulas and as a
+variable, c is the coefficients themselves.
 """

@@ -29,6 +29,11 @@ from .reduction import ReducedSystem
 # Empirical; no test pins its value.
 _GRID_DEGREE = 64
 
+# To find the region that the data cover, the points are binned with about this many to
+# a bin. With fewer, bins inside the region would often be empty by chance.
+# Empirical; no test pins its value.
+_POINTS_PER_BIN = 4
+
 # A fit whose gain is at most this is never at fault, and is not examined further.
 # Empirical; no test pins its value.
 MAX_SAFE_GAIN = 50
@@ -37,8 +42,9 @@ MAX_SAFE_GAIN = 50
 # Test: test_a_hole_is_between_the_points_and_a_corner_is_not.
 _MAX_AMPLIFIED_NOISE = 2
 
-# It is also at fault if it departs from the data's mean by this many of them. With
-# hardly more points than terms the residuals show no noise, but this does.
+# A fit is also at fault if it departs from the data's mean by this many standard
+# deviations. With hardly more points than terms the residuals show no noise, but this
+# does.
 # Test: test_a_table_warns_too.
 _MAX_EXCURSION = 30
 
@@ -117,8 +123,8 @@ def _is_between_points(
     Elsewhere, as in the corners around a disc, a fit is not expected to hold.
     """
     box = summary.box
-    # Bin the points, with about four to a bin.
-    bins = jnp.clip(jnp.floor(jnp.sqrt(summary.point_count) / 2), 1, _GRID_DEGREE)
+    bins = jnp.floor(jnp.sqrt(summary.point_count / _POINTS_PER_BIN))
+    bins = jnp.clip(bins, 1, _GRID_DEGREE)
     bin_of = lambda u: jnp.clip((u + 1) / 2 * bins, 0, bins - 1).astype(np.int32)
 
     def largest_weights(block: FitSamples) -> Array:

@@ -6,8 +6,8 @@ replicates that sometimes chooses an interpolant. So the choice may be only a li
 below that of generalised maximum likelihood (GML; Wahba, 1985), which does not.
 
 One singular value decomposition gives both scores for every candidate. The candidates
-are fixed powers of ten, so the choice does not move under a small change of the data,
-and derivatives at fixed smoothing are the true ones.
+lie on a fixed logarithmic grid, so the choice does not move under a small change of the
+data, and derivatives at fixed smoothing are the true ones.
 """
 
 import jax.numpy as jnp
@@ -22,13 +22,13 @@ from .reduction import ReducedSystem
 # Test: test_auto_smoothing_minimises_the_cross_validation_score.
 _STEPS_PER_DECADE = 10
 
-# The candidates begin this many decades above the largest σ², where the fit is a plane,
-# and end as many above the rounding level of σ².
+# The candidates begin this many decades above the largest squared singular value, where
+# the fit is a plane. They end as many decades above its rounding error.
 # Empirical; no test pins its value.
 _MARGIN_DECADES = 4
 
-# The largest σ² counts as at least this share of the total weight, so that the range
-# stays sound if the points say nothing of the curved terms.
+# The largest squared singular value counts as at least this share of the total weight,
+# so that the range stays sound if the points say nothing of the curved terms.
 # Empirical; no test pins its value.
 _MIN_SCALE_SHARE = 1e-3
 

@@ -24,14 +24,14 @@ from ..._runtime.tracing import branch
 from ..data.samples import FitSamples
 from .design import DesignMatrix, residual_sum_of_squares
 
-# The normal equations are used if the Gram matrix's condition number κ is below eps to
-# minus this power. Each step of refinement multiplies the error by about κ · eps, so
-# this makes every step gain at least half the digits.
+# The normal equations are used if the Gram matrix has a condition number κ < eps^-0.5.
+# Each step of refinement multiplies the error by about κ · eps, so every step then
+# gains at least half the digits.
 # Test: test_as_accurate_as_qr_where_data_cover_little.
 _MAX_CONDITION_POWER = 0.5
 
-# Below eps to minus this power, one step of refinement after the first solve is enough.
-# Otherwise there are two. It saves a pass over the points.
+# If κ < eps^-0.25, one step of refinement after the first solve is enough. Otherwise
+# there are two. It saves a pass over the points.
 # Empirical; no test pins its value.
 _WELL_CONDITIONED_POWER = 0.25
 

@@ -22,7 +22,8 @@ _POINTS_PER_BIN = 4
 # Test: test_the_advice_on_a_region_of_outliers_works.
 _MIN_LARGE_SHARE = 0.04
 
-# It must also have this many points, since a few can lie together by chance.
+# A large cluster must also have this many points, since a few can lie together by
+# chance.
 # Empirical; no test pins its value.
 _MIN_LARGE_COUNT = 15
 

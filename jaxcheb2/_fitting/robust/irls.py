@@ -33,15 +33,15 @@ from .scale import CUTOFF, mad_sigma, median, min_scale, outlier_cutoff, quantil
 
 FitMethod = FixedDegree | AutoDegree
 
-# A weight is a half at this many scales. It is the usual tuning of Cauchy's estimator,
-# for 95% efficiency at normal noise.
+# Cauchy's weight is 1 / (1 + (residual / (c · scale))²). This is c, at its usual value,
+# which gives 95% efficiency for normal noise.
 _CAUCHY_WIDTH = 2.4
 
-# A weight is zero from this many scales, since the square of such a value may overflow.
-# It only guards the arithmetic.
+# A weight is zero once residual / scale reaches this, since the square of a larger
+# value may overflow. It only guards the arithmetic.
 _ZERO_WEIGHT_DISTANCE = 9e3
 
-# Distances are clipped to this, just beyond that, before they are squared.
+# For the same reason, residual / scale is clipped to this before it is squared.
 _MAX_DISTANCE = 1e4
 
 # The first scale is a multiple of this quantile of the distances from the median, which
@@ -49,7 +49,8 @@ _MAX_DISTANCE = 1e4
 # Empirical; no test pins its value.
 _START_QUANTILE = 0.75
 
-# That multiple is large, so that the first fit keeps the surface's peaks.
+# The first scale is this many times that quantile. The multiple is large, so that the
+# first fit keeps the surface's peaks.
 # Empirical; no test pins its value.
 _START_MULTIPLE = 10
 
@@ -57,7 +58,7 @@ _START_MULTIPLE = 10
 # Empirical; no test pins its value.
 _SCALE_REDUCTION = 3
 
-# It falls faster if it would otherwise be more than this many times the noise.
+# The scale falls faster if it would otherwise be more than this many times the noise.
 # Empirical; no test pins its value.
 _MAX_SCALE_OVER_NOISE = 30
 
@@ -69,7 +70,7 @@ _SETTLED_SHARE = 0.8
 # Empirical; no test pins its value.
 _SETTLED_TO_REJECT = 2
 
-# After this many, the search ends.
+# After this many settled iterations, the search ends.
 # Empirical; no test pins its value.
 _SETTLED_TO_STOP = 5
 
@@ -82,13 +83,13 @@ _MAX_UNSETTLED_ITERATIONS = 60
 # Empirical; no test pins its value.
 _POINTS_TO_IGNORE_LEVERAGE = 500
 
-# For quantised values the scale is at least their step over this, which is near the
-# standard deviation of rounding, step / √12.
+# For quantised values the scale is at least step / 3, which is near the standard
+# deviation of rounding, step / √12.
 # Empirical; no test pins its value.
 _STEP_OVER_MIN_SCALE = 3
 
-# Quantised values are exact, and not rounded, if the noise is below their step over
-# this: a sloping surface then passes through them.
+# Quantised values count as exact, and not rounded, if the noise is below step / 20. A
+# sloping surface then passes through them.
 # Test: test_exact_values_in_steps_have_small_outliers.
 _STEP_OVER_EXACT_NOISE = 20
 
@@ -192,27 +193,14 @@ def _iterate(problem: _IrlsProblem, state: _IrlsState) -> _IrlsState:
     xp = namespace(state)
     samples = problem.samples
     previous = state.robust_weights
-    active = samples.w > 0
     reweighted = samples._replace(
         z=xp.where(previous[None] > 0, samples.z, 0), weights=samples.w * previous
     )
     fit = problem.method.trial_fit(reweighted, problem.ends)
-    residuals, standardise = _leave_one_out_residuals(problem, fit, previous)
-
-    # The noise is no less than rounding: that of floating point, and that to steps.
-    rounding = _rounding_error(problem, fit) * standardise
-    steps = problem.quantisation.step * standardise
-    sigma = mad_sigma(xp.maximum(residuals, rounding), active)
-    typical_step = median(steps, active)
-    is_rounded = problem.quantisation.is_mostly_constant | (
-        sigma > typical_step / _STEP_OVER_EXACT_NOISE
-    )
-    noise = xp.maximum(sigma, typical_step / _STEP_OVER_MIN_SCALE)
+    residuals, to_standard = _leave_one_out_residuals(problem, fit, previous)
+    noise, cutoff = _noise_and_cutoff(problem, fit, residuals, to_standard)
     scale, settled = _lower_scale(state, noise)
 
-    # A residual that rounding could explain is never an outlier.
-    explained = rounding + CUTOFF * steps * is_rounded
-    cutoff = xp.maximum(outlier_cutoff(residuals, active, sigma), explained)
     hard_weights = (residuals <= cutoff).astype(previous.dtype)
     weights = xp.where(
         settled >= _SETTLED_TO_REJECT, hard_weights, _cauchy_weights(residuals, scale)
@@ -224,6 +212,32 @@ def _iterate(problem: _IrlsProblem, state: _IrlsState) -> _IrlsState:
         settled=xp.where(has_converged, _SETTLED_TO_STOP, settled),
         iterations=state.iterations + 1,
     )
+
+
+def _noise_and_cutoff(
+    problem: _IrlsProblem, fit: FitResult, residuals: Any, to_standard: Any
+) -> tuple[Any, Any]:
+    """The size of the noise, and the residual beyond which each point is an outlier.
+
+    Both allow for two kinds of rounding: that of floating point, and that to steps.
+    `residuals` and `to_standard` are those of `_leave_one_out_residuals`.
+    """
+    xp = namespace(residuals)
+    active = problem.samples.w > 0
+    rounding = _rounding_error(problem, fit) * to_standard
+    steps = problem.quantisation.step * to_standard
+
+    # The noise is no less than the rounding.
+    sigma = mad_sigma(xp.maximum(residuals, rounding), active)
+    typical_step = median(steps, active)
+    noise = xp.maximum(sigma, typical_step / _STEP_OVER_MIN_SCALE)
+
+    # A residual that rounding could explain is never an outlier.
+    is_rounded = problem.quantisation.is_mostly_constant | (
+        sigma > typical_step / _STEP_OVER_EXACT_NOISE
+    )
+    explained = rounding + CUTOFF * steps * is_rounded
+    return noise, xp.maximum(outlier_cutoff(residuals, active, sigma), explained)
 
 
 def _lower_scale(state: _IrlsState, noise: Any) -> tuple[Any, Any]:
@@ -246,12 +260,12 @@ def _cauchy_weights(residuals: Any, scale: Any) -> Any:
 def _leave_one_out_residuals(
     problem: _IrlsProblem, fit: FitResult, robust_weights: Any
 ) -> tuple[Any, Any]:
-    """Their standardised sizes, and the factor that makes them of the plain residuals.
+    """Their standardised sizes, and the factor from a plain residual to one of these.
 
     Let v be the variance of the fit at a point over that of the point's noise, and h
     the leverage, which is v times the robust weight. Without the point, its residual
     would be r / (1 - h), with a variance of 1 + v / (1 - h) times its noise's. The
-    result is the first over the root of the second, scaled to weight 1.
+    result is that residual divided by its standard deviation, scaled to weight 1.
     """
     xp = namespace(robust_weights)
     x, y, z, _ = problem.samples
@@ -264,8 +278,8 @@ def _leave_one_out_residuals(
         variance = weights * unit_variance(factor, degree_of(fit.coeffs), ends, x, y)[0]
     eps = float(np.finfo(robust_weights.dtype).eps)
     complement = xp.maximum(1 - robust_weights * variance, eps**0.5)
-    standardise = xp.sqrt(weights / (complement * (complement + variance)))
-    return abs(z[0] - fitted) * standardise, standardise
+    to_standard = xp.sqrt(weights / (complement * (complement + variance)))
+    return abs(z[0] - fitted) * to_standard, to_standard
 
 
 def _rounding_error(problem: _IrlsProblem, fit: FitResult) -> Any:

@@ -41,6 +41,10 @@ _CLIPPING_ROUNDS = 3
 # The median absolute value of a standard normal variable.
 _NORMAL_MAD = 0.6745
 
+# No scale is below `finfo.tiny`^0.8, which can be divided by a million in float32 and
+# still not underflow. It only guards the arithmetic.
+_MIN_SCALE_POWER = 0.8
+
 
 def quantile(values: Any, active: Any, share: float) -> Any:
     """The active value whose rank is nearest to that share of them."""
@@ -59,7 +63,7 @@ def median(values: Any, active: Any) -> Any:
 
 def min_scale(like: Any) -> float:
     """A tiny number, safely above underflow, to add to a scale that may be zero."""
-    return float(np.finfo(like.dtype).tiny) ** 0.8
+    return float(np.finfo(like.dtype).tiny) ** _MIN_SCALE_POWER
 
 
 def mad_sigma(residuals: Any, active: Any) -> Any:

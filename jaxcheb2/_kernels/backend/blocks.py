@@ -3,11 +3,11 @@
 This is loop blocking, or strip mining. `map_blocks` computes a value at each point, and
 `fold_blocks` accumulates over the points. The points lie along the last axis.
 
-The points are first cut into contiguous *lanes*, one for each device, and every block
-takes the same range of every lane. Sharded points therefore stay where they are: each
+The points are first cut into contiguous *shards*, one for each device, and every block
+takes the same range of every shard. Sharded points therefore stay where they are: each
 device loops over its own.
 
-`jax.export` may leave the number of points symbolic. There are then no lanes, and the
+`jax.export` may leave the number of points symbolic. There are then no shards, and the
 points are padded to a whole number of blocks.
 """
 
@@ -54,21 +54,21 @@ def _padded_blocks(arrays: tuple[Array, ...], size: int) -> list[Array]:
     ]
 
 
-def _split_into_lanes(arrays: tuple[Array, ...]) -> list[Array]:
-    """Reshape (..., points) to (..., lanes, points in a lane)."""
-    lanes = math.gcd(arrays[0].shape[-1], jax.device_count())
-    return [a.reshape(*a.shape[:-1], lanes, a.shape[-1] // lanes) for a in arrays]
+def _split_into_shards(arrays: tuple[Array, ...]) -> list[Array]:
+    """Reshape (..., points) to (..., shards, points in a shard)."""
+    shards = math.gcd(arrays[0].shape[-1], jax.device_count())
+    return [a.reshape(*a.shape[:-1], shards, a.shape[-1] // shards) for a in arrays]
 
 
 def _loop_over_blocks(
-    step: Callable[..., Any], state: Any, lanes: list[Array], size: int
+    step: Callable[..., Any], state: Any, shards: list[Array], size: int
 ) -> Any:
     """Fold `step(state, start, is_new, *block)` over blocks of about `size` points.
 
     The blocks of a compiled loop must have one size. Padding would copy the input, so
     the last block overlaps the one before. `is_new` is false on that overlap.
     """
-    length = lanes[0].shape[-1]
+    length = shards[0].shape[-1]
     count = -(-length // size)
     # Share the points evenly among the blocks, which keeps the overlap small.
     size = min(-(-length // (_BLOCK_ALIGNMENT * count)) * _BLOCK_ALIGNMENT, length)
@@ -76,7 +76,7 @@ def _loop_over_blocks(
     def body(index: Any, state: Any) -> Any:
         start = jnp.minimum(index * size, length - size)
         is_new: Bool[Array, " size"] = start + jnp.arange(size) >= index * size
-        block = [jax.lax.dynamic_slice_in_dim(a, start, size, -1) for a in lanes]
+        block = [jax.lax.dynamic_slice_in_dim(a, start, size, -1) for a in shards]
         return step(state, start, is_new, *block)
 
     return body(0, state) if count == 1 else jax.lax.fori_loop(0, count, body, state)
@@ -88,7 +88,7 @@ def map_blocks(
     size: int,
     *arrays: Float[Array, " points"],
 ) -> Float[Array, "outputs points"]:
-    """f(*arrays) for a pointwise f, computed on `size` points of each lane at a time.
+    """f(*arrays) for a pointwise f, computed on `size` points of each shard at a time.
 
     f returns `outputs` values for each point.
     """
@@ -99,24 +99,24 @@ def map_blocks(
         return values.take(jnp.arange(length), 1)
     if length <= size:
         return f(*arrays)
-    lanes = _split_into_lanes(arrays)
-    on_each_lane = jax.vmap(f, in_axes=-2, out_axes=-2)
+    shards = _split_into_shards(arrays)
+    on_each_shard = jax.vmap(f, in_axes=-2, out_axes=-2)
 
     def store_block(result: Array, start: Array, _: Array, *block: Array) -> Array:
-        values = on_each_lane(*block)
+        values = on_each_shard(*block)
         return jax.lax.dynamic_update_slice_in_dim(result, values, start, -1)
 
-    result = jnp.zeros((outputs, *lanes[0].shape), arrays[0].dtype)
-    return _loop_over_blocks(store_block, result, lanes, size).reshape(outputs, -1)
+    result = jnp.zeros((outputs, *shards[0].shape), arrays[0].dtype)
+    return _loop_over_blocks(store_block, result, shards, size).reshape(outputs, -1)
 
 
 def fold_blocks(
     f: Callable[..., PyTree], state: PyTree, size: int, *arrays: Array
 ) -> PyTree:
-    """Fold `f(state, is_new, *block)` over each lane, `size` points at a time.
+    """Fold `f(state, is_new, *block)` over each shard, `size` points at a time.
 
     f must ignore the points at which `is_new` is false, which are repeats or padding.
-    Every lane starts from `state`. The final states are stacked along a new leading
+    Every shard starts from `state`. The final states are stacked along a new leading
     axis, for the caller to combine.
     """
     length = arrays[0].shape[-1]
@@ -125,8 +125,8 @@ def fold_blocks(
         scan_step = lambda state, block: (f(state, *block), None)
         state, _ = jax.lax.scan(scan_step, state, blocks)
         return jax.tree.map(lambda a: a[None], state)
-    lanes = _split_into_lanes(arrays)
-    on_each_lane = jax.vmap(f, in_axes=(0, None, *[-2] * len(lanes)))
-    states = jax.tree.map(lambda a: jax.lax.broadcast(a, lanes[0].shape[-2:-1]), state)
-    step = lambda states, _, is_new, *block: on_each_lane(states, is_new, *block)
-    return _loop_over_blocks(step, states, lanes, size)
+    shards = _split_into_shards(arrays)
+    on_each_shard = jax.vmap(f, in_axes=(0, None, *[-2] * len(shards)))
+    states = jax.tree.map(lambda a: jax.lax.broadcast(a, shards[0].shape[-2:-1]), state)
+    step = lambda states, _, is_new, *block: on_each_shard(states, is_new, *block)
+    return _loop_over_blocks(step, states, shards, size)

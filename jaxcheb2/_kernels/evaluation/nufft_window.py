@@ -22,7 +22,8 @@ FLOAT32_WIDTH = 8
 _BETA_PER_STEP = 2.3
 
 # A polynomial piece is fitted at this many times more points than its degree, so that
-# rounding errors average out. Empirical; no test depends on its exact value.
+# rounding errors average out.
+# Empirical; no test pins its value.
 _FIT_OVERSAMPLING = 4
 
 

@@ -28,8 +28,8 @@ from ..backend.compiler import einsum
 from ..interval import from_unit
 from .cells import CellBand, restriction_matrices
 
-# The search of a band is abandoned after this many steps. Empirical; no test depends on
-# its exact value.
+# The search of a band is abandoned after this many steps.
+# Empirical; no test pins its value.
 _MAX_STEPS = 200_000
 
 # The stack has room for a batch of boxes at each of this many levels, and the search is

@@ -33,22 +33,23 @@ from .branch_and_bound import (
 )
 from .cells import CellBand
 
-# A box is flat once each remainder is at most this fraction of the noise. Empirical; no
-# test depends on its exact value.
+# A box is flat once each remainder is at most this fraction of the noise.
+# Empirical; no test pins its value.
 _FLAT_REMAINDER = 0.25
 
 # Slots beyond the number of zeros asked for. They hold parts of one cluster that have
-# not been joined yet. Empirical; no test depends on its exact value.
+# not been joined yet.
+# Empirical; no test pins its value.
 _SPARE_SLOTS = 64
 
 # Two boxes are merged if the gap between them is at most the larger of their widths,
-# plus this many eps for the rounding of their ends. Empirical; no test depends on its
-# exact value.
+# plus this many eps for the rounding of their ends.
+# Empirical; no test pins its value.
 _MERGE_SLACK_EPS = 4
 
 # A curve of zeros comes in far more flat boxes than isolated zeros do. The search stops
 # once there are more than the first number, plus the second for each cluster.
-# Empirical; no test depends on their exact values.
+# Empirical; no test pins their values.
 _MAX_FLAT_BOXES = 8192
 _MAX_FLAT_BOXES_PER_CLUSTER = 128
 

@@ -35,22 +35,23 @@ from .monotone import monotone_pieces
 
 # Values that differ by less than this many eps of the series' scale count as equal. It
 # must exceed the rounding error of a local model, or a flat valley could never be
-# discarded. A larger one could miss the lowest of several similar minima. Empirical.
+# discarded. A larger one could miss the lowest of several similar minima.
 # Test: test_many_nearly_equal_peaks.
 VALUE_TOLERANCE_EPS = 24
 
 # The points that polishing visits. Newton's method doubles the digits at each step, so
-# this leaves some to spare. Empirical.
+# this leaves some to spare.
 # Test: test_many_nearly_equal_peaks.
 _POLISH_STEPS = 6
 
 # Near a minimum, values differ only by rounding. So polishing accepts a later point
-# that is higher than the least by up to the tolerance divided by this. Empirical; no
-# test depends on its exact value.
+# that is higher than the least by up to the tolerance divided by this.
+# Empirical; no test pins its value.
 _POLISH_SLACK_DIVISOR = 4
 
 # The Hessian counts as singular, as it is along a valley, if the ratio of its
-# eigenvalues is below eps to this power. Empirical; no test depends on its exact value.
+# eigenvalues is below eps to this power.
+# Empirical; no test pins its value.
 _SINGULAR_HESSIAN_EXPONENT = 0.75
 
 # Outside a trace, outputs are searched one by one with kernels that all series share.

@@ -21,12 +21,12 @@ from ..backend.compiler import einsum
 from ..unit_square import value_gradient_hessian
 
 # At a multiple zero the iteration converges only linearly, so it takes many steps.
-# Empirical; no test depends on its exact value.
+# Empirical; no test pins its value.
 _STEPS = 16
 
 # A point that is this close to the fold, in the box's coordinates, counts as on it. The
-# third equation is weighted so that this distance is a residual of 1. Empirical; no
-# test depends on its exact value.
+# third equation is weighted so that this distance is a residual of 1.
+# Empirical; no test pins its value.
 _FOLD_TOLERANCE = 2**-6
 
 # Singular values of the Jacobian below about this are treated as zero. Along such a

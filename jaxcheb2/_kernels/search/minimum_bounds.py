@@ -32,10 +32,10 @@ from .branch_and_bound import BoxBatch, BoxDecision, dominant_axis, variation_bo
 
 # A box is sampled at these points of each axis. That is a dozen samples or more to the
 # shortest wavelength in a cell, so that second differences measure the curvature.
-# Empirical; no test depends on their exact number.
+# Empirical; no test pins their values.
 _SAMPLES = np.linspace(-1, 1, 17)
 
-# Newton's steps along each line, from its least sample. Empirical.
+# Newton's steps along each line, from its least sample.
 # Test: test_ridges_constants_and_wells.
 _LINE_NEWTON_STEPS = 5
 
@@ -45,8 +45,8 @@ _LINE_NEWTON_STEPS = 5
 _CONVEXITY_MARGIN = 2
 
 # Between two samples, a parabola dips below its chord by an eighth of its second
-# difference. Other curves are allowed this many times as much. Empirical; no test
-# depends on its exact value.
+# difference. Other curves are allowed this many times as much.
+# Empirical; no test pins its value.
 _DIP_SAFETY_FACTOR = 2
 
 

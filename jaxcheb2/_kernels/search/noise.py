@@ -20,12 +20,12 @@ from jaxtyping import Array, Float
 from ..._runtime.tracing import namespace
 
 # Rounding may move a zero on an edge to just outside. Up to this many eps beyond the
-# edge, it counts as on it. Empirical.
+# edge, it counts as on it.
 # Test: test_zeros_on_an_edge_come_sorted.
 EDGE_SLACK_EPS = 8
 
 # If a zero's set is wider than this in [-1, 1], it may hide several distinct zeros, and
-# the user is warned. Empirical.
+# the user is warned.
 # Test: test_a_cluster_that_cannot_be_resolved_says_where.
 MAX_UNAMBIGUOUS_WIDTH = 2**-5
 
@@ -34,16 +34,17 @@ MAX_UNAMBIGUOUS_WIDTH = 2**-5
 # Test: test_close_triple_and_missing_roots.
 _ISOLATED_LENGTH_EXPONENT = 0.125
 
-# The part of the worst noise that does not grow with the degree, in eps. Empirical; no
-# test depends on its exact value.
+# The part of the worst noise that does not grow with the degree, in eps.
+# Empirical; no test pins its value.
 _WORST_NOISE_BASE_EPS = 16
 
-# How much truncating a series at its tolerance can change a value, in eps. Empirical.
+# How much truncating a series at its tolerance can change a value, in eps.
 # Test: test_double_roots_and_ends_are_found_once.
 _TRUNCATION_ERROR_EPS = 4
 
 # A series counts as truncated if its last term is below 2^(8 + degree) eps, and below
-# 2^14 eps at any degree. Empirical; no test depends on their exact values.
+# 2^14 eps at any degree.
+# Empirical; no test pins their values.
 _TRUNCATED_BASE_BITS = 8
 _MAX_TRUNCATED_BITS = 14
 

@@ -5,9 +5,9 @@ into none, and can move a root at ±1 just outside. So roots are counted like th
 
 1. An end of a piece is *nonzero* if its value is beyond the noise. The nonzero ends cut
    the interval into *groups*.
-2. A group holds one root if the series crosses zero in it, or if it has an end that is
-   not nonzero. However often the series crosses there, it stays within the noise
-   between the crossings, so they cannot be told apart.
+2. A group holds one root if the series crosses zero in it, or if it has an end whose
+   value is within the noise. However often the series crosses there, it stays within
+   the noise between the crossings, so they cannot be told apart.
 3. The root is placed by the best evidence in its group.
 4. The length over which the series is within the noise is the root's uncertainty. If
    that is large, the result is flagged.

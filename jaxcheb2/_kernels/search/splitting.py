@@ -29,11 +29,12 @@ from .noise import EDGE_SLACK_EPS, likely_noise, max_isolated_length, total_degr
 _BATCH = 8
 
 # A box is widened on each side by its half width over this, so that a zero on its
-# boundary comes to lie inside. Empirical; no test depends on its exact value.
+# boundary comes to lie inside.
+# Empirical; no test pins its value.
 _MARGIN_DIVISOR = 4
 
-# The rounding error of the search itself, in eps of the local model's size. Empirical;
-# no test depends on its exact value.
+# The rounding error of the search itself, in eps of the local model's size.
+# Empirical; no test pins its value.
 _MODEL_ROUNDING_EPS = 2
 
 # The truncation error of a local model is judged by this many last terms of each axis.

@@ -36,17 +36,19 @@ from .noise import (
 from .splitting import SplitClusters, split_clusters
 
 # The rounding error of a box's position, in eps. Without it, a zero of a steep series
-# could fall outside the box that was contracted around it. Empirical; no test depends
-# on its exact value.
+# could fall outside the box that was contracted around it.
+# Empirical; no test pins its value.
 _POSITION_ERROR_EPS = 2
 
 # The first search accepts clusters this many times longer than an isolated zero may be,
-# since the second may find them shorter. Empirical; no test depends on its exact value.
+# since the second may find them shorter.
+# Empirical; no test pins its value.
 _FIRST_SEARCH_LENGTH_FACTOR = 4
 
 # A cluster whose half width is below eps to this power holds a simple zero. A double
 # zero, or a close pair, would make it about √eps wide, and a simple zero a few eps. The
-# exponent lies between. Empirical; no test depends on its exact value.
+# exponent lies between.
+# Empirical; no test pins its value.
 _SIMPLE_ZERO_EXPONENT = 2 / 3
 
 # The second search leaves residuals of up to 1.5 times the noise. If polishing ends
@@ -54,7 +56,7 @@ _SIMPLE_ZERO_EXPONENT = 2 / 3
 _MAX_RESIDUAL = 2
 
 # Zeros whose u differ by at most this many eps are given the same u, so that they are
-# ordered by v and not by rounding errors. Empirical.
+# ordered by v and not by rounding errors.
 # Test: test_zeros_on_an_edge_come_sorted.
 _TIE_TOLERANCE_EPS = 16
 

@@ -35,7 +35,7 @@ _MAX_FIRST_BOXES = 2**21
 # Test: test_a_refusal_names_the_cause_and_its_advice_works.
 _ADVISED_SAMPLES_PER_BOX = 600
 # It advises this many more, for the calls that check how f may be sampled.
-# Empirical.
+# Empirical; no test pins its value.
 _ADVISED_EXTRA_SAMPLES = 200
 
 

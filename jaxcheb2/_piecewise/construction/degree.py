@@ -27,7 +27,7 @@ _THIRD_DEGREE_RTOL = 5e-12
 # Test: test_the_degree_follows_the_tolerance_and_the_function.
 _MIN_PATCHES_TO_RESTART = 1024
 # It is considered for the last time at this many, as a restart discards all the work.
-# Empirical.
+# Empirical; no test pins its value.
 MAX_PATCHES_TO_RESTART = 8192
 # It pays if f is smooth on more than this share of the failing patches.
 # Test: test_the_degree_follows_the_tolerance_and_the_function.

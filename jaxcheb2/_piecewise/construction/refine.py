@@ -190,7 +190,7 @@ def _refine_mesh(
                 continue
             return RefinementStop.FINISHED
 
-        marked = _mark(mesh, failing, ratios[failing], sampler.left)
+        marked = _mark(mesh, failing, ratios[failing], sampler.remaining_budget)
         curable = set_aside_incurable(mesh, marked)
         if len(curable) and not mesh.split(curable):
             # Finish the validation, so that the reported error has what it finds.

@@ -40,8 +40,7 @@ _MAX_COARSE_CELLS = (2**_COARSE_BITS + 1) ** 2
 _MAX_FINE_CELLS = 2**15
 
 # The work of building the trees grows with the number of overlaps between a box and a
-# coarse cell. The cells are widened until there are at most this many for each box and
-# each cell of a full table.
+# coarse cell. The cells are widened until overlaps ≤ 2 · (boxes + `_MAX_COARSE_CELLS`).
 _MAX_OVERLAPS_EACH = 2
 
 # If the patches are padded, so are the trees: to this many nodes for each patch, and to

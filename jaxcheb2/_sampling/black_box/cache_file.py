@@ -128,6 +128,7 @@ class CacheFile(SqliteFile):
         fingerprint: Fingerprint,
     ) -> None:
         super().__init__(path)
+        # The name of f, and the hash of its source.
         self._maker = name_and_source_hash
         self._fingerprint = fingerprint
 

@@ -23,8 +23,8 @@ APPLICATION_ID = int.from_bytes(b"jc2b")
 # costly computation. The manual gives this figure; no test depends on its exact value.
 _LOCK_TIMEOUT = 600
 
-# The same after Ctrl-C, when the user wants the program to stop at once. The values
-# that cannot be written by then stay in memory.
+# The seconds to wait for a lock after Ctrl-C, when the user wants the program to stop
+# at once. The values that cannot be written by then stay in memory.
 # Test: test_ctrl_c_ends_a_wait_for_a_lock.
 _LOCK_TIMEOUT_AFTER_INTERRUPT = 0.3
 

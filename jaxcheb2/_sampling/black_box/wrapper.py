@@ -94,6 +94,7 @@ class BlackBox:
         executor: Executor | None,
     ) -> None:
         self._f = f
+        # The `CacheFile`, or None. Pickles fix the names of these attributes.
         self._store = cache
         self._executor = executor
         stored, stored_in_float32 = cache.open() if cache else ({}, False)

@@ -47,7 +47,7 @@ _HOPELESS_NOISE_SHARE = 0.7
 # Test: test_the_default_tolerance_allows_for_cancellation.
 _MAX_LOCAL_NOISE_SHARE_OF_VARIATION = 0.01
 # It is also looked for below this share of |f|, for a patch that hardly varies.
-# Empirical.
+# Empirical; no test pins its value.
 _MAX_LOCAL_NOISE_SHARE_OF_MAGNITUDE = 1e-5
 # Cancellation beside an edge must be at least this share of a patch's error. The share
 # is small because the error is largest closer in, where f is smooth again, and wrong.

@@ -14,7 +14,7 @@ from .patches import SplitHints
 from .tails import PatchTails
 
 # The tails' own rounding error, in eps times the variation of f along the axis.
-# Empirical.
+# Empirical; no test pins its value.
 _TAIL_ROUNDING = 16
 # Both axes count as rough if the observed error exceeds this share of the tail. Where f
 # is smooth, the error is smaller than that.

@@ -34,7 +34,7 @@ _SLOW_DECAY_RATIO = 0.25
 _LOCALISED_SHARE = 0.35
 # The second line is at least 1 / this of the grid from the worst, so that one singular
 # point does not show on both.
-# Empirical.
+# Empirical; no test pins its value.
 _LINE_SEPARATION_DIVISOR = 3
 # Two lines are rough at the same place if the cosine between their tails exceeds this.
 # Test: test_a_kink_along_an_axis.

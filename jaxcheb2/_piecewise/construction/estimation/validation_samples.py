@@ -15,7 +15,7 @@ from ...layout import Boxes
 from .patches import Indices, PatchTable
 
 # The `length_scale` of a patch's worst samples is its own sides divided by this.
-# Empirical.
+# Empirical; no test pins its value.
 _WORST_SAMPLE_REFINEMENT = 4
 
 

@@ -47,7 +47,7 @@ _DIRECTION = np.array([0.38, 1])
 _MIN_STEP_ULPS = np.array([1, 3])
 # Noise at a validation sample is measured as on a patch that extends this many of its
 # length scales each way.
-# Empirical.
+# Empirical; no test pins its value.
 _NEIGHBOURHOOD_LENGTH_SCALES = 64
 
 # To tell noise from an oscillation, a transect shrinks by this factor at each zoom.

@@ -1,8 +1,8 @@
 """Edge detection by finite differences: jumps and kinks parallel to an axis.
 
 Bisection alone would spend fifty patches on a kink, and the square of that where two
-cross. Locating it to the nearest float takes a dozen small batches of samples, and then
-one cut is enough. Both searches sample f along `axis`, on grid lines that the
+cross. Locating it as closely as rounding allows takes a dozen small batches of samples,
+and then one cut is enough. Both searches sample f along `axis`, on grid lines that the
 resolution test found rough.
 """
 

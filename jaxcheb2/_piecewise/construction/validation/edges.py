@@ -80,7 +80,7 @@ def scan_edges(f: SampledFunction, sampler: Sampler) -> EdgeScan:
         wanted = _BLACK_BOX_SAMPLES_PER_EDGE, 0
     else:
         wanted = _SAMPLES_PER_EDGE, _SAMPLES_PER_CORNER
-    affordable = sampler.left * _MAX_BUDGET_SHARE
+    affordable = sampler.remaining_budget * _MAX_BUDGET_SHARE
     counts = np.repeat([int(min(count, affordable)) for count in wanted], 4)
     approach = np.repeat(np.arange(len(_APPROACHES)), counts)
     inward = _APPROACHES[approach]

@@ -36,14 +36,14 @@ def scan_domain(
     known_shape = sampler.program.shape if sampler.program else ()
     require_size_limit((_SIDE, _SIDE), known_shape)
     wanted = _BLACK_BOX_SIDE if sampler.is_costly else _SIDE
-    affordable = math.sqrt(sampler.left * _MAX_BUDGET_SHARE)
+    affordable = math.sqrt(sampler.remaining_budget * _MAX_BUDGET_SHARE)
     side = max(int(min(wanted, affordable)), 2)
 
     low = boxes.min((0, 2))[:, None]
     widths = np.ptp(boxes, (0, 2))
     x, y = rounded(low + widths[:, None] * (np.arange(side) + _OFFSETS) / side)
     # All these values may underflow, if f is a thin layer that the edge scan will find.
-    values = sampler.grid(x, y, whole=False)
+    values = sampler.grid(x, y, check_underflow=False)
     points = np.stack([x.repeat(side), np.tile(y, side)], 1)
     scan = ValidationSamples(
         point=points,
