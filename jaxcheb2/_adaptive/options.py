@@ -16,6 +16,7 @@ from .grids import full_degree
 
 # The degree of the first grid. A feature that falls between its nodes and misses the
 # validation points is never seen, so this sets the narrowest feature that is found.
+# Calibration: approximate/wave, approximate/gaussian.
 # Test: test_narrow_bump.
 _DEFAULT_FIRST_DEGREE = 32
 
@@ -35,6 +36,7 @@ _DEFAULT_RTOL_IN_EPS = 16
 _MIN_SAMPLES_FOR_DOUBLING = 8192
 
 # The first degree for a black box: as low as is safe, since every sample is costly.
+# Calibration: blackbox/wave, blackbox/peak.
 # Test: test_a_black_box_costs_little_more_than_the_smallest_grid.
 _BLACK_BOX_FIRST_DEGREE = 6
 

@@ -30,6 +30,7 @@ _DEFAULT_RTOL = 32
 _DEFAULT_POINTWISE_RTOL = 1024
 # Between two samples, |f| may fall below either by this share of their difference. Any
 # share above 1/2 makes a change of sign count as a zero.
+# Calibration: relative/power law, relative/gaussian.
 # Test: test_a_wide_range.
 _DIP_SHARE = 0.6
 

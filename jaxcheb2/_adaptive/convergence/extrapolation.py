@@ -34,17 +34,17 @@ AxisFlags = Bool[np.ndarray, " 2"]
 
 # The last coefficients may be small by chance. So their decay is taken to be at most
 # this many times as strong as over the stretch of degrees before them.
-# Empirical; no test pins its value.
+# Calibration: blackbox/gaussian.
 _MAX_DECAY_SPEEDUP = 8
 
 # The terms beyond a grid of degree n are taken to add up to at most n / 4 times the
 # last pair. That keeps the sum finite where the coefficients do not decay.
-# Empirical; no test pins its value.
+# Calibration: blackbox/cusp.
 _DEGREES_PER_OMITTED_PAIR = 4
 
 # The terms beyond the grid are taken to add up to at least this share of the last pair,
 # however fast the decay seems.
-# Empirical; no test pins its value.
+# Calibration: blackbox/wave, blackbox/gaussian.
 _MIN_OMITTED_SHARE = 0.02
 
 # A term beyond the grid causes an error of twice its size on a full grid, where it is
@@ -62,16 +62,18 @@ _POLYNOMIAL_DROP = 1e-5
 
 # Coefficients are flat if they fall by less than this factor from half the degree to
 # its last eighth.
+# Calibration: blackbox/cusp, blackbox/wave.
 # Test: test_noise_is_cut_off_or_measured.
 _MAX_FLAT_RATIO = 4
 
 # Flat coefficients count as stalled from this degree on. Below it, they are more likely
 # those of a function that has yet to be resolved.
-# Empirical; no test pins its value.
+# Calibration: blackbox/wave.
 _MIN_STALLED_DEGREE = 32
 
 # Flat coefficients count as stalled from this lower degree on, if they first fell by
 # the factor below.
+# Calibration: blackbox/gaussian, blackbox/peak.
 # Test: test_noise_is_cut_off_or_measured.
 _MIN_STALLED_DEGREE_AFTER_DECAY = 12
 _MIN_DECAY_BEFORE_STALL = 20
@@ -90,7 +92,7 @@ _MIN_DEGREE_FOR_A_CONSTANT = 16
 
 # Truncation along each axis may use this share of what the estimated error leaves of
 # the tolerance. The rest is kept for the error at the validation points.
-# Empirical; no test pins its value.
+# Calibration: blackbox/peak, blackbox/gaussian.
 _TRUNCATION_SHARE = 1 / 4
 
 # Terms up to this many eps are rounding errors, which do not add up when dropped.

@@ -25,12 +25,13 @@ T = TypeVar("T")
 
 # The tail is the last n / 16 coefficients of a grid of degree n. A longer one would
 # reach back into terms that are still decaying, and force needless doublings.
-# Empirical; no test pins its value, but the thresholds of `resolution` assume it.
+# The thresholds of `resolution` assume this value.
+# Calibration: approximate/cusp, approximate/peak.
 DEGREES_PER_TAIL_TERM = 16
 
 # The tail has at least this many terms. A single one can be small by chance, and every
 # second term of an even or an odd function is zero.
-# Empirical; no test pins its value.
+# Calibration: blackbox/cusp, approximate/peak.
 _MIN_TAIL_TERMS = 4
 
 

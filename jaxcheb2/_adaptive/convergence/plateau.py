@@ -48,6 +48,7 @@ _NOISY_LINE_SAFETY_FACTOR = 1.5
 _MAX_SHARE_OF_DEGREE = 0.63
 
 # The most that a plateau may fall from the third quarter of the degrees to the last.
+# Calibration: blackbox/wave.
 # Test: test_noise_is_cut_off_or_measured.
 _MAX_PLATEAU_DECAY = 1.5
 

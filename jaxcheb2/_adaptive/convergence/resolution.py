@@ -64,6 +64,7 @@ _LONG_TAIL_IN_UNITS = 4
 
 # The coefficients are flat if the largest in the upper half of the degrees is at most
 # this many times the largest in the tail. Random terms differ about this much.
+# Calibration: blackbox/cusp, blackbox/wave.
 # Test: test_a_noisy_function_stops_at_its_noise.
 _MAX_FLAT_RATIO = 4
 
@@ -80,7 +81,7 @@ _MIN_FINEST_GRID_IN_UNITS = 4
 
 # In the values, a plateau may reach this many times the expected rounding error, or
 # this power of eps, whichever is higher. The manual states the power.
-# Empirical; no test pins their values.
+# Calibration: approximate/kink, approximate/cusp.
 _MAX_PLATEAU_IN_ROUNDINGS = 32
 _MAX_PLATEAU_EPS_POWER = 2 / 3
 
@@ -93,20 +94,21 @@ TAIL_SAFETY_FACTOR = 12
 
 # Truncation may always use one part in this many of the tolerance, even if the terms
 # hidden by rounding are thought to use all of it.
-# Empirical; no test pins its value.
+# Calibration: approximate/cusp.
 _MIN_TRUNCATION_SHARE_DIVISOR = 8
 
 # --- Where a plateau starts ---
 
 # The plateau's height is between these multiples of the tail's largest term. Rounding
 # errors are not white, so earlier terms of the plateau can be higher than the tail.
+# Calibration: approximate/cusp.
 # Test: test_a_stray_rounding_error_does_not_set_the_degree.
 _MIN_PLATEAU_HEIGHT_IN_TAILS = 2
 _MAX_PLATEAU_HEIGHT_IN_TAILS = 8
 
 # The envelope is tilted by a factor that rises to e to this power at the last degree.
 # Where the coefficients fall more slowly than that rises, they count as a plateau.
-# Empirical; no test pins its value.
+# Calibration: approximate/kink.
 _ENVELOPE_TILT = 6
 
 # Errors of eps in the samples become about eps / √(this · n / 32) = 2 eps / √n in each

@@ -58,12 +58,12 @@ _MIN_VALIDATION_POINTS = 450
 
 # The filter's gain is 0 up to this multiple of the degree. It is above 1 because a
 # smooth coefficient raises the degree of the residual a little.
-# Empirical; no test pins its value.
+# Calibration: solve/narrow source, solve/inner layer.
 _STOP_BAND_EDGE = 1.25
 
 # The gain is 1 from this multiple of the degree. It rises gradually so that a jump
 # affects only the points near it.
-# Empirical; no test pins its value.
+# Calibration: solve/narrow source, solve/inner layer.
 _PASS_BAND_EDGE = 1.75
 
 # The filter leaves only part of a jump, so the defects are multiplied by this. It is

@@ -23,7 +23,7 @@ from ..solvers.driver import CollocationSolution
 from .aliasing import AliasingBound, bound_aliasing
 
 # The tail of an axis is its last degree / 8 terms.
-# Empirical; no test pins its value.
+# Calibration: solve/boundary layer, solve/wave equation.
 _TAIL_DIVISOR = 8
 
 # The tail has at least two terms, since every other term of an even or odd function is
@@ -31,6 +31,7 @@ _TAIL_DIVISOR = 8
 _MIN_TAIL_TERMS = 2
 
 # The factor of safety on the extrapolated difference of the two solutions.
+# Calibration: solve/narrow source, solve/thin wall.
 # Test: test_the_error_estimate_holds_at_a_low_degree.
 _DIFFERENCE_SAFETY = 4
 

@@ -33,7 +33,7 @@ MIN_DEGREE = 4
 
 # A grid below this degree may have missed the data, so no error estimate rests on lower
 # degrees alone, unless max_degree leaves no choice.
-# Empirical; no test pins its value.
+# Calibration: solve/boundary layer, solve/wave equation.
 MIN_TRUSTED_DEGREE = 32
 
 # Up to this degree a solution is compared with a finer one, which sees more of the data

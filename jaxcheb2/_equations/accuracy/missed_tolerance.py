@@ -35,6 +35,7 @@ _CORNER_COORDINATE = 0.98
 
 # The advised rtol is this multiple of the relative error, so that it still passes after
 # being rounded to one digit.
+# Calibration: solve/rough source, solve/narrow source.
 # Test: test_the_advised_tolerance_is_met.
 _ADVICE_MARGIN = 2
 

@@ -43,7 +43,7 @@ from .missed_tolerance import missed_tolerance_message
 from .tolerances import acceptable_tolerance, target_tolerance
 
 # The degree of the first solve.
-# Empirical; no test pins its value.
+# Calibration: solve/boundary layer, solve/wave equation.
 _FIRST_DEGREE = 16
 
 # Below this degree a solve may fail only because the grid is coarse, so a higher degree

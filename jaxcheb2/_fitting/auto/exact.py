@@ -55,7 +55,7 @@ _RANK_TOLERANCE = 1e-12
 
 # This replaces the 1 in the Chebyshev density 1 / √(1 - u²), so that the density is
 # finite at an edge.
-# Empirical; no test pins its value.
+# Calibration: fit/scattered, fit/replicated.
 _DENSITY_OFFSET = 1.002
 
 # The seed of the sample. It is unusual, so that it is not the one that made the points.

@@ -54,15 +54,17 @@ _FEW_POINTS_FOR_MANY_TERMS = 600
 
 # A cosine's Chebyshev expansion is truncated where the rest is below this share of the
 # standard error of the mean.
-# Empirical; no test pins its value.
+# Calibration: fit/clustered, fit/replicated.
 _TRUNCATION_SHARE = 0.03
 
 # Standard errors are multiplied by 1 + 8 / points, since the prior was chosen from the
 # same points.
+# Calibration: fit/scattered, fit/clustered.
 # Test: test_twenty_points.
 _WIDENING_FOR_POINTS = 8
 
 # That factor gains 16 / levels if the fit interpolates the levels of an axis.
+# Calibration: fit/smooth table, fit/few rows.
 # Test: test_the_bands_hold_between_few_rows.
 _WIDENING_FOR_LEVELS = 16
 

@@ -35,7 +35,7 @@ _SCALE = np.array([30, 2.5, 2.5, 0.4, 3, 0.4, 0.17])
 
 # A few dozen points cannot tell noise from detail, so the hyperprior also has a penalty
 # on a, the log ratio of signal to noise. Its weight is min(points / 16, 1)².
-# Empirical; no test pins its value.
+# Calibration: fit/small design, fit/smooth table.
 _FULL_PENALTY_POINTS = 16
 
 # The penalty is on max(a, log(0.01 / points)), since no fainter surface could be

@@ -25,7 +25,7 @@ from .ridge import solve_ridge
 
 # Noise is taken to be at least this, or our own rounding errors would decide the
 # likelihood.
-# Empirical; no test pins its value.
+# Calibration: fit/exact table.
 MIN_NOISE = 4 * np.finfo(float).eps
 
 # The eigenvalues of a Gram matrix with unit diagonal are rounding errors below this.

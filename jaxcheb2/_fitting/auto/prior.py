@@ -14,7 +14,7 @@ from .bases import CosineAxes, PriorBasis
 from .hyperparameters import PriorParameters, Theta
 
 # The highest term along an axis. It bounds the time and memory.
-# Empirical; no test pins its value.
+# Calibration: fit/robust with counts.
 _MAX_DEGREE = 255
 
 # The data and the prior weigh about equally in a term whose prior variance is 4 /
@@ -23,7 +23,7 @@ DETECTABLE_VARIANCE = 4
 
 # A term is left out if its shrinkage factor, 1 - posterior variance / prior variance,
 # would be below about this.
-# Empirical; no test pins its value.
+# Calibration: fit/clustered, fit/waves.
 _MIN_DATA_SHARE = 0.03
 
 # A log variance is at most this far below the threshold for keeping a term, so that its
@@ -35,22 +35,23 @@ _MAX_LOG_VARIANCE = 200
 
 # The log variance of a term that a table cannot show is at most this far below that of
 # the term two degrees lower. So its standard deviation is at least 0.3 times as large.
+# Calibration: fit/few rows, fit/noisy table.
 # Test: test_the_bands_hold_between_few_rows.
 _MAX_ALIASED_DROP = 2.5
 
 # Cosines have zero slope at the ends of their interval, so it reaches beyond the
 # domain. The margin is this many radians of the highest frequency, for each unit by
 # which the log variance falls up to it.
-# Empirical; no test pins its value.
+# Calibration: fit/smooth table, fit/nearly exact.
 _MARGIN_RADIANS_PER_FALL = 1 / 3
 
 # The margin is at least this many radians.
-# Empirical; no test pins its value.
+# Calibration: fit/scattered, fit/clustered.
 _MIN_MARGIN_RADIANS = 6
 
 # The fall of the log variance counts as at least this, so that a faint prior has a
 # highest frequency too.
-# Empirical; no test pins its value.
+# Calibration: fit/robust with counts, fit/waves.
 _MIN_FALL = 2
 
 # The highest frequency counts as at least this, which bounds the margin.

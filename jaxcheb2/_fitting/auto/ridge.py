@@ -28,6 +28,7 @@ _MAX_CONDITION = 1e6
 _SAFE_PRECISION_SHARE = 100 / _MAX_CONDITION**2
 
 # A sum of squares that is found by subtraction keeps about six digits at this share.
+# Calibration: fit/exact table, fit/nearly exact.
 # Test: test_faint_noise_is_measured.
 _MIN_REMAINING_SHARE = 1e-9
 

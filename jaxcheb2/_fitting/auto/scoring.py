@@ -23,11 +23,11 @@ from .ridge import suffers_cancellation
 MAX_TERMS = 2048
 
 # A search may always use this many terms, which cost little.
-# Empirical; no test pins its value.
+# Calibration: fit/nearly exact, fit/exact table.
 _MIN_TERM_LIMIT = 200
 
 # Scattered data support fewer terms than points: at most this many for each.
-# Empirical; no test pins its value.
+# Calibration: fit/fine waves.
 _TERMS_PER_POINT = 0.6
 
 # A table may have this many terms for each point, so as to pass smoothly between its
@@ -46,7 +46,7 @@ _MAX_INTERPOLATING_TERMS = 1024
 _FULL_SHARE = 0.95
 
 # The search has converged when a step promises or gains less than this in the cost.
-# Empirical; no test pins its value.
+# Calibration: fit/nearly exact, fit/robust with ties.
 _COST_TOLERANCE = 0.3
 
 # A bound on the steps, and so on the time.
@@ -66,15 +66,15 @@ _MAX_STEP = np.array([8, 1, 1, 0.4, 3, 0.4, 0.3])
 _TRUST_SHARES = 1, 1 / 3, 1 / 10
 
 # The damping of a step begins at this.
-# Empirical; no test pins its value.
+# Calibration: fit/nearly exact, fit/exact table.
 _INITIAL_DAMPING = 1e-3
 
 # The damping grows by this factor until the step is in the trust region.
-# Empirical; no test pins its value.
+# Calibration: fit/nearly exact, fit/exact table.
 _DAMPING_GROWTH = 1.5
 
 # The damping grows by this factor after a step that fails.
-# Empirical; no test pins its value.
+# Calibration: fit/nearly exact, fit/robust with counts.
 _DAMPING_GROWTH_ON_FAILURE = 4
 
 

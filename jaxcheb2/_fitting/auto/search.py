@@ -16,10 +16,11 @@ from .ridge import suffers_cancellation
 from .scoring import PriorTrial, maximise_likelihood
 
 # No other search is tried after a fit whose standard error is this share of the values.
-# Empirical; no test pins its value.
+# Calibration: fit/nearly exact.
 _ACCURATE_ERROR = 1e-6
 
 # Data count as precise from this log of the ratio of signal to noise in variance.
+# Calibration: fit/few rows, fit/exact table.
 # Test: test_an_exact_table_rivals_a_cubic_spline.
 _PRECISE_LOG_SIGNAL = 20
 

@@ -36,12 +36,13 @@ _SINGULAR_GRAM_EPS = 256
 _LINE_WIDTH_ROUNDINGS = 16
 
 # A curve is sought up to this total degree.
+# Calibration: fit/clustered.
 # Test: test_exact_data_on_a_circle_do_not_settle_its_middle.
 _MAX_CURVE_DEGREE = 4
 
 # The design matrix is rank deficient at eps to this power, which leaves room for the
 # rounding of the coordinates.
-# Empirical; no test pins its value.
+# Calibration: fit/clustered.
 _CURVE_TOLERANCE_POWER = 0.6
 
 # Points count as a grid if they fill this share of the grid that their coordinates

@@ -12,15 +12,17 @@ from jaxtyping import Float
 from numpy.polynomial.chebyshev import chebvander
 
 # An axis with more levels than this is treated as continuous.
-# Empirical; no test pins its value.
+# Calibration: fit/exact table.
 _MAX_LEVELS = 64
 
 # Up to this many levels are joined by one polynomial, as they are by a cubic spline.
+# Calibration: fit/small design, fit/noisy table.
 # Test: test_a_face_centred_design_gives_a_quadratic.
 _MAX_POLYNOMIAL_LEVELS = 4
 
 # Levels are not joined by one polynomial if they are so uneven that it could overshoot,
 # as measured by their Lebesgue constant.
+# Calibration: fit/small design, fit/few rows.
 # Test: test_the_bands_hold_between_few_rows.
 _MAX_LEBESGUE_CONSTANT = 3
 
@@ -29,7 +31,7 @@ _LEBESGUE_POINTS = 20
 
 # Frequencies are kept up to this over the spacing of the closest levels, which is 2.5
 # times their Nyquist frequency.
-# Empirical; no test pins its value.
+# Calibration: fit/few rows, fit/noisy table.
 _MAX_RADIANS_PER_SPACING = 8
 
 

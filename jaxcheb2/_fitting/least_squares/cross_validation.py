@@ -19,12 +19,13 @@ from ..._kernels.backend.compiler import einsum
 from .reduction import ReducedSystem
 
 # The candidates in each decade: enough that the best has nearly the least score.
+# Calibration: fit/smoothed.
 # Test: test_auto_smoothing_minimises_the_cross_validation_score.
 _STEPS_PER_DECADE = 10
 
 # The candidates begin this many decades above the largest squared singular value, where
 # the fit is a plane. They end as many decades above its rounding error.
-# Empirical; no test pins its value.
+# Calibration: fit/smoothed.
 _MARGIN_DECADES = 4
 
 # The largest squared singular value counts as at least this share of the total weight,

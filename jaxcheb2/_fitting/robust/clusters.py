@@ -15,7 +15,7 @@ from ..._runtime.tracing import loop, namespace
 from ..data.samples import FitSamples
 
 # The mean number of points in a bin.
-# Empirical; no test pins its value.
+# Calibration: fit/clumped outliers.
 _POINTS_PER_BIN = 4
 
 # A cluster is large if it has more than this share of the points.
@@ -32,7 +32,7 @@ _MIN_LARGE_COUNT = 15
 _MAX_COARSE_SIDE = 32
 
 # A bin needs this many outliers for its neighbours to be left out too.
-# Empirical; no test pins its value.
+# Calibration: fit/clumped outliers.
 _MIN_OUTLIERS_FOR_MARGIN = 3
 
 

@@ -55,7 +55,7 @@ _START_QUANTILE = 0.75
 _START_MULTIPLE = 10
 
 # The scale falls by this factor in an iteration, until it reaches the noise.
-# Empirical; no test pins its value.
+# Calibration: fit/single outliers.
 _SCALE_REDUCTION = 3
 
 # The scale falls faster if it would otherwise be more than this many times the noise.
@@ -67,11 +67,11 @@ _MAX_SCALE_OVER_NOISE = 30
 _SETTLED_SHARE = 0.8
 
 # After this many settled iterations, the weights are 0 or 1.
-# Empirical; no test pins its value.
+# Calibration: fit/single outliers, fit/robust with counts.
 _SETTLED_TO_REJECT = 2
 
 # After this many settled iterations, the search ends.
-# Empirical; no test pins its value.
+# Calibration: fit/single outliers, fit/robust with counts.
 _SETTLED_TO_STOP = 5
 
 # After this many iterations, all count as settled. It bounds the time.

@@ -15,27 +15,30 @@ import numpy as np
 from ..._runtime.tracing import namespace
 
 # An outlier is beyond this many σ, as one normal value in a thousand is.
+# Calibration: fit/single outliers, fit/robust with ties.
 # Test: test_it_is_the_ordinary_fit_without_the_marked_points.
 CUTOFF = 3.3
 
 # The cutoff is this instead, if far more points lie just beyond it than noise explains.
+# Calibration: fit/robust with counts, fit/single outliers.
 # Test: test_five_per_cent_of_any_size.
 _CLOSE_CUTOFF = 2.5
 
 # "Just beyond" is up to this multiple of the close cutoff, which is 6 σ.
-# Empirical; no test pins its value.
+# Calibration: fit/single outliers.
 _CLOSE_BAND = 2.4
 
 # "Far more" is by this many standard deviations of a Poisson count.
-# Empirical; no test pins its value.
+# Calibration: fit/robust with counts, fit/single outliers.
 _MIN_EXCESS = 3
 
 # If more than one value in this many is left out, they are too many to be outliers.
+# Calibration: fit/single outliers, fit/robust with ties.
 # Test: test_the_advice_on_uneven_noise_works.
 MIN_POINTS_PER_OUTLIER = 5
 
 # The rounds of sigma clipping.
-# Empirical; no test pins its value.
+# Calibration: fit/single outliers.
 _CLIPPING_ROUNDS = 3
 
 # The median absolute value of a standard normal variable.

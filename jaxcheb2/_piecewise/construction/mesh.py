@@ -32,6 +32,7 @@ from .splitting.cuts import PatchParts, can_split, split_boxes
 
 # An error of this many times a patch's observed error shows a feature that its own
 # samples missed.
+# Calibration: piecewise/kink, piecewise/jump.
 # Test: test_an_early_pulse_on_a_wide_range.
 _MISSED_FEATURE_RATIO = 3
 # Error ratios are capped here, so that they stay finite and can be sorted and divided.

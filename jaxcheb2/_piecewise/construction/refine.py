@@ -51,6 +51,7 @@ _DEFAULT_MAX_BYTES = 2**28
 
 # All failing patches are marked while the mesh would stay within this share of the size
 # that its limits allow.
+# Calibration: piecewise/damped oscillation.
 # Test: test_a_limit_gives_about_the_best_series_of_its_size.
 _MARK_ALL_SHARE = 1 / 16
 # Beyond that, those are marked whose error ratio is within this factor of the worst.
@@ -63,6 +64,7 @@ _MIN_GENERATION_SHARE = 1 / 64
 _SMALL_MESH = 1024
 # A value or an error of this many times the scale shows that the scale will rise, and
 # with it the tolerance.
+# Calibration: piecewise/early pulse.
 # Test: test_an_early_pulse_on_a_wide_range.
 _RISING_SCALE_FACTOR = 8
 

@@ -19,12 +19,15 @@ from .split_hints import axis_to_cut, split_hints, steeper_axis
 from .tails import PatchTails, patch_tails
 
 # The safety factor where f is smooth, or where the error is noise.
+# Calibration: piecewise/early pulse, piecewise/singular edge.
 # Test: test_the_papers_even_example.
 MIN_SAFETY_FACTOR = 1.3
 # The largest safety factor, which covers a kink.
+# Calibration: piecewise/oblique kink, piecewise/singular edge.
 # Test: test_oblique_kinks.
 MAX_SAFETY_FACTOR = 4.0
 # Between those bounds, the factor is this multiple of the ratio of error to tail.
+# Calibration: piecewise/oblique kink, piecewise/cusp.
 # Test: test_oblique_kinks.
 _SAFETY_PER_ERROR_TO_TAIL = 2.5
 # A patch that seems smooth may still hold a tip, if its tails are localised along both

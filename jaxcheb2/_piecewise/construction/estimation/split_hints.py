@@ -14,15 +14,17 @@ from .patches import SplitHints
 from .tails import PatchTails
 
 # The tails' own rounding error, in eps times the variation of f along the axis.
-# Empirical; no test pins its value.
+# Calibration: piecewise/oblique kink.
 _TAIL_ROUNDING = 16
 # Both axes count as rough if the observed error exceeds this share of the tail. Where f
 # is smooth, the error is smaller than that.
+# Calibration: piecewise/cusp.
 # Test: test_a_kink_along_an_axis.
 # Test: test_a_singular_edge.
 _ROUGH_ERROR_TO_TAIL = 0.8
 # Both axes are cut at once, which saves sampling the halves, if each has a tail of more
 # than this many tolerances.
+# Calibration: piecewise/early pulse, relative/peak.
 # Test: test_a_generation_is_sampled_in_one_call.
 _MIN_TAIL_FOR_BOTH_AXES = 30
 # The two tails must also be within this factor of each other.
@@ -30,6 +32,7 @@ _MIN_TAIL_FOR_BOTH_AXES = 30
 _MAX_TAIL_RATIO_FOR_BOTH_AXES = 30
 # An error of this many times the tail comes from something that the nodes missed. The
 # tails then say nothing about the axis, so both are cut.
+# Calibration: piecewise/kink, piecewise/cusp.
 # Test: test_a_singular_edge.
 _UNINFORMATIVE_ERROR_TO_TAIL = 20
 

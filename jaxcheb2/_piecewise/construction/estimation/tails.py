@@ -26,17 +26,20 @@ from ...._kernels.transform import chebyshev_points
 # The number of trailing coefficients that are examined: two pairs, to give a rate.
 _TAIL_TERMS = 4
 # Decay is slow if the last pair is more than this share of the pair before it.
+# Calibration: piecewise/early pulse, piecewise/damped oscillation.
 # Test: test_a_kink_along_an_axis.
 # Test: test_a_singular_edge.
 _SLOW_DECAY_RATIO = 0.25
 # Roughness is localised if the mean tail of the lines is below this share of the worst.
+# Calibration: piecewise/oblique kink, piecewise/cusp.
 # Test: test_noise_names_an_atol_that_works.
 _LOCALISED_SHARE = 0.35
 # The second line is at least 1 / this of the grid from the worst, so that one singular
 # point does not show on both.
-# Empirical; no test pins its value.
+# Calibration: piecewise/oblique kink, piecewise/kink.
 _LINE_SEPARATION_DIVISOR = 3
 # Two lines are rough at the same place if the cosine between their tails exceeds this.
+# Calibration: piecewise/oblique kink, piecewise/kink.
 # Test: test_a_kink_along_an_axis.
 _MIN_ALIGNED_COSINE = 0.98
 # The second line's tail must also be within this factor of the first's, or it may be

@@ -31,6 +31,7 @@ _SAMPLES_PER_NODE = 1.5
 # A validation point lies between 0.4 and 0.6 of the way from one node to the next, in
 # angle. The interpolation error peaks near the middle, but points exactly there would
 # form a Chebyshev grid, on which a higher polynomial can alias as it does on the nodes.
+# Calibration: piecewise/kink, piecewise/jump.
 # Test: test_a_polynomial_that_aliases_to_a_constant.
 _JITTER_START = 0.4
 _JITTER_WIDTH = 0.2

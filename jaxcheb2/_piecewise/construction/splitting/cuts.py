@@ -40,6 +40,7 @@ _MIN_WIDTH_OVER_UNDERFLOW = 16
 _CUT_RANGES = np.array([[1 / 3, 2 / 3], [0.19, 0.31], [0.69, 0.81]])
 # A kink is cut only if it is within this share of the width from the middle. Any closer
 # to an edge, the cut would leave a sliver and nearly the same patch again.
+# Calibration: piecewise/kink, piecewise/jump.
 # Test: test_a_kink_along_an_axis.
 _MAX_KINK_DISTANCE_FROM_MIDDLE = 0.499
 

@@ -44,9 +44,11 @@ _MAX_ZOOMS = 64
 # Near 0, where floats are dense, the search stops at a step of eps / this of the width.
 _FINEST_STEP_DIVISOR = 16
 # The largest difference marks a singularity if it is this many times the median.
+# Calibration: piecewise/kink, piecewise/oblique kink.
 # Test: test_a_kink_along_an_axis.
 _MIN_KINK_CONTRAST = 8
 # It must do so in this many zooms, as a steep but smooth f does so in the first few.
+# Calibration: piecewise/damped oscillation, piecewise/cusp.
 # Test: test_a_kink_along_an_axis.
 _MIN_CONFIRMATIONS = 3
 # A kink within this many steps of 0 is put at 0, where it most likely is.
@@ -59,6 +61,7 @@ _SNAP_TO_ZERO_STEPS = 2
 _MIN_STEP_CONTRAST = 1.5
 # The jump is at the first difference that reaches this share of the largest. There are
 # two alike if f takes a middle value on the jump, as sign does.
+# Calibration: piecewise/jump.
 # Test: test_a_jump_along_an_axis.
 _TIED_STEP_SHARE = 0.9
 # The float before a jump is its place if it is shorter by more than this many digits.

@@ -21,9 +21,11 @@ from ..sampling.floats import MIN_EDGE_DISTANCE_ULPS, float_spacing, rounded
 from ..sampling.function import SampledFunction
 
 # The number of samples towards each edge. Each is 1.4 times closer than the last.
+# Calibration: piecewise/damped oscillation, piecewise/early pulse.
 # Test: test_an_early_pulse_on_a_wide_range.
 _SAMPLES_PER_EDGE = 64
 # The number towards each corner. Each is 2.6 times closer.
+# Calibration: piecewise/layer.
 # Test: test_a_pulse_in_a_corner.
 _SAMPLES_PER_CORNER = 24
 # A black box has this many for each edge and none for corners, which adds at most 14%

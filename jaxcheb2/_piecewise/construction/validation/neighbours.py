@@ -19,6 +19,7 @@ _BEYOND_EDGES = np.concatenate([_BEYOND_X, _BEYOND_X[:, ::-1]])
 _AXIS_ALONG_EDGE = np.repeat([1, 0], len(_BEYOND_X))
 # A neighbour is checked if it is more than this many times longer along the shared
 # edge. Otherwise its own samples are about as dense.
+# Calibration: piecewise/oblique kink.
 # Test: test_a_narrow_peak_that_spills_over_a_cut.
 _MIN_LENGTH_RATIO = 2
 

@@ -20,6 +20,7 @@ _STENCIL = np.array([-1.5, -0.5, 0.5, 1.5])
 _SCALES = 2 / 3, 1 / 4, 1 / 11
 # The search ends near the tip, not on it. At a cusp like √r it finds the error to
 # within this factor, which becomes the patch's least safety factor.
+# Calibration: piecewise/cusp, piecewise/damped oscillation.
 # Test: test_a_sharp_point_anywhere.
 _TIP_SAFETY_FACTOR = 2.5
 

@@ -16,6 +16,7 @@ from ..estimation.validation_samples import ValidationSamples
 from ..sampling.floats import rounded
 
 # The number of points along each side.
+# Calibration: piecewise/oblique kink, piecewise/wave.
 # Test: test_a_small_region_of_nan.
 _SIDE = 66
 # That for a black box, whose samples are costly.
