@@ -62,7 +62,6 @@ _POLYNOMIAL_DROP = 1e-5
 
 # Coefficients are flat if they fall by less than this factor from half the degree to
 # its last eighth.
-# Calibration: blackbox/cusp, blackbox/wave.
 # Test: test_noise_is_cut_off_or_measured.
 _MAX_FLAT_RATIO = 4
 

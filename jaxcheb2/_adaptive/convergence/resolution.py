@@ -64,7 +64,6 @@ _LONG_TAIL_IN_UNITS = 4
 
 # The coefficients are flat if the largest in the upper half of the degrees is at most
 # this many times the largest in the tail. Random terms differ about this much.
-# Calibration: blackbox/cusp, blackbox/wave.
 # Test: test_a_noisy_function_stops_at_its_noise.
 _MAX_FLAT_RATIO = 4
 

@@ -31,7 +31,7 @@ _GRID_DEGREE = 64
 
 # To find the region that the data cover, the points are binned with about this many to
 # a bin. With fewer, bins inside the region would often be empty by chance.
-# Calibration: fit/clumped outliers.
+# Empirical; no test pins its value.
 _POINTS_PER_BIN = 4
 
 # A fit whose gain is at most this is never at fault, and is not examined further.
