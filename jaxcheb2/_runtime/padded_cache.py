@@ -48,9 +48,9 @@ def cached_padded(coeffs: Array, variable_count: int, ends: Any) -> PaddedSeries
         return None
     if not is_paddable(coeffs, variable_count):
         return None
-    matrix: Any = (
-        np.asarray(coeffs) if variable_count == 2 else np.asarray(coeffs)[..., None]
-    )
+    matrix: Any = np.asarray(coeffs)
+    if variable_count == 1:
+        matrix = matrix[..., None]
     is_short = np.bool(max(degree_of(matrix)) <= MAX_UNPADDED_DEGREE)
     # The copy must be concrete, even if the call is inside a trace.
     with jax.core.eval_context():

@@ -158,9 +158,8 @@ class Sampler:
         with self._counting(len(x)):
             if self.program is None:
                 checked = (_SCATTERED_CHECK_POSITIONS * len(x)).astype(int)
-                values = self._in_working_precision(
-                    self._without_program(x, y, checked)
-                )
+                values = self._without_program(x, y, checked)
+                values = self._in_working_precision(values)
             else:
                 values = evaluate_in_batches(self.program.compiled_at, x, y)
                 self._bar.advance(len(x))

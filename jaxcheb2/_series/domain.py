@@ -146,16 +146,13 @@ def _faults_of(ends: Float[Array, "variables 2"], info: Any) -> tuple[Any, Any]:
 
 def parse_domain(domain: Any, variable_count: int = 2) -> Domain:
     """Read ((x0, x1), (y0, y1)) or (x0, x1). Only the form is checked."""
+    intervals = domain if variable_count == 2 else [domain]
     try:
-        pairs = [
-            (first, last)
-            for first, last in (domain if variable_count == 2 else [domain])
-        ]
+        pairs = [(first, last) for first, last in intervals]
     except (TypeError, ValueError):
         pairs = []
-    if len(pairs) != variable_count or any(
-        np.ndim(end) for pair in pairs for end in pair
-    ):
+    are_scalars = all(np.ndim(end) == 0 for pair in pairs for end in pair)
+    if len(pairs) != variable_count or not are_scalars:
         form = "((x0, x1), (y0, y1))" if variable_count == 2 else "(x0, x1)"
         raise ValueError(f"A domain has the form {form}, with scalars. Got {domain!r}.")
     ends = [end for pair in pairs for end in _read_interval(pair)]

@@ -227,9 +227,8 @@ class GridRefiner:
         if axes[0]:
             blocks.append((odd, np.s_[:], self._sampler.finite_grid(x[odd], y)))
         if axes[1]:
-            blocks.append(
-                (old_rows, odd, self._sampler.finite_grid(x[old_rows], y[odd]))
-            )
+            new_columns = self._sampler.finite_grid(x[old_rows], y[odd])
+            blocks.append((old_rows, odd, new_columns))
 
         # A Python function may turn out to be complex only at the new nodes.
         dtype = np.result_type(*(samples for _, _, samples in blocks))

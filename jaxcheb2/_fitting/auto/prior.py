@@ -17,8 +17,8 @@ from .hyperparameters import PriorParameters, Theta
 # Calibration: fit/robust with counts.
 _MAX_DEGREE = 255
 
-# The data and the prior weigh about equally in a term whose prior variance is 4 /
-# points. Derived: the mean square of a term is about a quarter.
+# The data and the prior weigh about equally in a term whose prior variance is
+# 4 / points. Derived: the mean square of a term is about a quarter.
 DETECTABLE_VARIANCE = 4
 
 # A term is left out if its shrinkage factor, 1 - posterior variance / prior variance,

@@ -60,8 +60,8 @@ _CPU_BLOCK_ENTRIES = 2**16
 # However long the series, a block has at least this many points.
 _MIN_BLOCK_POINTS = 16
 
-# A box narrower than this many times `finfo.tiny` counts as empty, so that the factor 2
-# / width cannot overflow. (`finfo.max` is about 4 / `finfo.tiny`.)
+# A box narrower than this many times `finfo.tiny` counts as empty, so that the factor
+# 2 / width cannot overflow. (`finfo.max` is about 4 / `finfo.tiny`.)
 _MIN_WIDTH_IN_TINY = 4
 
 
