@@ -69,12 +69,7 @@ def test_no_module_reaches_for_the_underscored_members_of_another():
             if isinstance(n.ctx, ast.Store) and ast.unparse(n.value) == "self"
         ]
         declared = re.findall(r"def (\w+)|^ +(\w+): ", source, re.M)
-        known = {
-            "_make",
-            "_replace",
-            *stored,
-            *(name for names in declared for name in names),
-        }
+        known = {"_replace", *stored, *(name for names in declared for name in names)}
         private = {name for name in imported + read if re.match("_[a-z]", name, re.I)}
         assert private <= known, path
 

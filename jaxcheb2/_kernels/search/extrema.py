@@ -257,4 +257,4 @@ def minimum(
     outputs = np.asarray(coeffs).reshape(-1, *coeffs.shape[-2:])
     minima = [_minimum_of_one_output(output, line) for output in outputs]
     stacked_fields: Any = map(np.stack, zip(*minima, strict=True))
-    return _to_domain(_MinimumOnSquare._make(stacked_fields), ends, shape)
+    return _to_domain(_MinimumOnSquare(*stacked_fields), ends, shape)

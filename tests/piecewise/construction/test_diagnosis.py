@@ -220,7 +220,7 @@ ADVICE = {
     ),
     "nothing but noise at an edge": (
         cancelling,
-        {"domain": ((1e-20, 1), (0, 1)), "max_patches": 4000},
+        {"domain": ((1e-20, 1), (0, 1))},
         "lost to rounding",
         lambda _: [
             {"domain": ((1e-3, 1), (0, 1))},
