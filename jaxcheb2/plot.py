@@ -24,7 +24,8 @@ from ._sampling import Sampler, trace
 from ._series.cheb1 import Cheb1
 from ._series.cheb2 import Cheb2
 from ._series.domain import ends_of
-from ._series.polynomial import Series, domain_of, require_series
+from ._series.polynomial import domain_of, require_series
+from ._series.searches import require_real
 from ._theory import require_outputs, values_like
 
 __all__ = ["coefficients", "contour", "error", "line", "patches", "quiver", "surface"]
@@ -92,7 +93,7 @@ _MAX_RELATIVE_CURL = 1e-2
 def surface(p: Surface, *, ax: Any = None, **style: Any) -> Any:
     """Draw a real scalar series in three dimensions. `ax` must be 3-D."""
     _require_shape(p, ())
-    _require_real(p)
+    require_real(p.coeffs, "This plot")
     if ax is not None and ax.name != "3d":
         raise ValueError('A surface needs 3-D axes. Make them with projection="3d".')
     ax = _labelled_axes(ax, projection="3d")
@@ -113,7 +114,7 @@ def surface(p: Surface, *, ax: Any = None, **style: Any) -> Any:
 def contour(p: Surface, *, ax: Any = None, **style: Any) -> Any:
     """Draw filled contours of a real scalar series."""
     _require_shape(p, ())
-    _require_real(p)
+    require_real(p.coeffs, "This plot")
     ax = _labelled_axes(ax)
     x, y, values = _on_equispaced_grid(p, _CONTOUR_RESOLUTION)
     levels = _DEFAULT_LEVELS if style.get("levels") is None else style["levels"]
@@ -177,7 +178,7 @@ def patches(s: Piecewise, *, ax: Any = None, **style: Any) -> Any:
 
 def line(p: Cheb1, *, ax: Any = None, **style: Any) -> Any:
     """Draw a real series of one variable, with a curve for each output."""
-    _require_real(require_series(p, Cheb1))
+    require_real(require_series(p, Cheb1).coeffs, "This plot")
     first, last = map(float, p.domain)
     x = np.linspace(first, last, _LINE_RESOLUTION.points(p.degree))
     ax = _labelled_axes(ax)
@@ -193,7 +194,7 @@ def quiver(v: Surface, *, ax: Any = None, **style: Any) -> Any:
     far from equal, those of a gradient are drawn across its contours instead.
     """
     _require_shape(v, (2,))
-    _require_real(v)
+    require_real(v.coeffs, "This plot")
     ax = _labelled_axes(ax)
     x, y, arrows = _on_equispaced_grid(v, _QUIVER_RESOLUTION)
     defaults: dict[str, Any] = {"pivot": "middle"}
@@ -240,11 +241,6 @@ def _require_shape(p: Surface, shape: tuple[int, ...]) -> None:
         raise ValueError(
             f"This plot needs a series of shape {shape}, not {p.shape}. {remedy}"
         )
-
-
-def _require_real(p: Series | Piecewise) -> None:
-    if p.coeffs.dtype.kind == "c":
-        raise TypeError("This plot needs a real series. Take p.real or p.imag first.")
 
 
 # --- The values to draw ---

@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
 from .._kernels.backend import lapack
+from .._runtime.lazy_imports import scipy_linalg
 from .._runtime.tracing import namespace, traced
 
 
@@ -87,18 +88,12 @@ def matrix_inverses(matrices: Inexact[Array, "batch k k"]) -> Any:
         return matrices * np.nan
 
 
-def _scipy_linalg() -> Any:
-    import scipy.linalg  # noqa: PLC0415 (slow to import)
-
-    return scipy.linalg
-
-
 def lu_factor(matrix: Inexact[Array, "k k"]) -> Any:
     """The LU factors and the pivots, with no warning if the matrix is singular."""
     if namespace(matrix) is jnp:
         return lapack.lu_factor(matrix)
     # SciPy's `lu_factor` would warn, and Python can silence that only for all threads.
-    getrf = _scipy_linalg().get_lapack_funcs("getrf", [matrix])
+    getrf = scipy_linalg().get_lapack_funcs("getrf", [matrix])
     factors, pivots, _ = getrf(matrix)
     return factors, pivots
 
@@ -107,11 +102,11 @@ def lu_solve(factors: Any, b: Inexact[Array, " k"]) -> Inexact[Array, " k"]:
     """The solution of Az = b, given the result of `lu_factor(A)`."""
     if namespace(factors, b) is jnp:
         return lapack.lu_solve(factors, b)
-    return _scipy_linalg().lu_solve(factors, b, check_finite=False)
+    return scipy_linalg().lu_solve(factors, b, check_finite=False)
 
 
 def back_substitute(upper: Float[Array, "k k"], b: Float[Array, " k"]) -> Array:
     """The solution of an upper triangular system."""
     if namespace(upper, b) is jnp:
         return lapack.solve_triangular(upper, b)
-    return _scipy_linalg().solve_triangular(upper, b, check_finite=False)
+    return scipy_linalg().solve_triangular(upper, b, check_finite=False)

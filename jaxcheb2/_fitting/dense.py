@@ -4,16 +4,10 @@ NumPy has a BLAS of its own. If calls to the two alternate, each one's idle thre
 in the other's way, and a small fit takes three times as long.
 """
 
-import importlib
-from typing import Any
-
 import numpy as np
 from jaxtyping import Float
 
-
-def linalg() -> Any:
-    """`scipy.linalg`, which is slow to import."""
-    return importlib.import_module("scipy.linalg")
+from .._runtime.lazy_imports import scipy_linalg
 
 
 def matmul(a: Float[np.ndarray, "n p"], b: Float[np.ndarray, "p m"]) -> np.ndarray:
@@ -22,12 +16,12 @@ def matmul(a: Float[np.ndarray, "n p"], b: Float[np.ndarray, "p m"]) -> np.ndarr
     transpose_b = not b.flags.f_contiguous
     a = a.T if transpose_a else a
     b = b.T if transpose_b else b
-    return linalg().blas.dgemm(1, a, b, trans_a=transpose_a, trans_b=transpose_b)
+    return scipy_linalg().blas.dgemm(1, a, b, trans_a=transpose_a, trans_b=transpose_b)
 
 
 def r_factor(a: Float[np.ndarray, "p n"]) -> Float[np.ndarray, "rows n"]:
     """The factor R of a = QR, without its rows of zeros."""
-    return linalg().qr(a, mode="r", check_finite=False)[0][: a.shape[1]]
+    return scipy_linalg().qr(a, mode="r", check_finite=False)[0][: a.shape[1]]
 
 
 def has_full_rank(r: Float[np.ndarray, "n n"], tolerance: float) -> bool:

@@ -20,7 +20,7 @@ from jaxtyping import Array, Float, Int
 from numpy.polynomial.chebyshev import chebvander
 
 from .._kernels.backend.blocks import map_blocks
-from .._kernels.backend.compiler import einsum
+from .._kernels.backend.compiler import precise_matmul
 from .._kernels.backend.sharding import auto_sharded
 from .._kernels.basis import vandermonde
 from .._kernels.interval import contains, to_unit
@@ -127,11 +127,11 @@ class StandardError(eqx.Module):
         in_y = xp.eye(m + 1, dtype=noise.dtype)
         f, g = _term_factors(factor, in_x, in_y)
         if factor.matrix is None:
-            unit = xp.kron(_matmul(f.mT, f), _matmul(g.mT, g))[group]
+            unit = xp.kron(precise_matmul(f.mT, f), precise_matmul(g.mT, g))[group]
         else:
             terms = (f[..., None] * g[..., None, :]).reshape(*f.shape[:2], -1)
-            transposed_factor = _matmul(factor.matrix.mT, terms)
-            unit = _matmul(transposed_factor.mT, transposed_factor)[group]
+            transposed_factor = precise_matmul(factor.matrix.mT, terms)
+            unit = precise_matmul(transposed_factor.mT, transposed_factor)[group]
         # A term that was not fitted has variance 0, even if the noise is infinite.
         return to_device(xp.where(unit == 0, 0, noise[..., None, None] ** 2) * unit)
 
@@ -157,7 +157,7 @@ def unit_variance(
         f, g = _term_factors(factor, table(x, 0), table(y, 1))
         if factor.matrix is None:
             return (f * f).sum(1) * (g * g).sum(1)
-        return (_matmul(factor.matrix.mT, f * g) ** 2).sum(1)
+        return (precise_matmul(factor.matrix.mT, f * g) ** 2).sum(1)
 
     x, y = xp.broadcast_arrays(x, y)
     size = max(_BLOCK_ENTRIES // (groups * max(rows, *degree)), _MIN_BLOCK_SIZE)
@@ -183,17 +183,12 @@ def _term_factors(factor: CovarianceFactor, in_x: Any, in_y: Any) -> tuple[Any, 
     groups = len(jax.tree.leaves(factor)[0])
     f, g = (xp.broadcast_to(a, (groups, *a.shape)) for a in (in_x, in_y))
     if factor.axes is not None:
-        f = _matmul(factor.axes[0], f)
-        g = _matmul(factor.axes[1], g)
+        f = precise_matmul(factor.axes[0], f)
+        g = precise_matmul(factor.axes[1], g)
     if factor.terms is None:
         return f, g
     group = np.arange(groups)[:, None]
     return f[group, factor.terms[:, 0]], g[group, factor.terms[:, 1]]
-
-
-def _matmul(a: Any, b: Any) -> Any:
-    """The product of two stacks of matrices, in full precision on any device."""
-    return a @ b if namespace(a, b) is np else einsum("gab,gbp->gap", a, b)
 
 
 def _to_unit_or_clip(z: Any, ends: Any, outside: str) -> Any:

@@ -6,6 +6,9 @@ reaches any one degree in log₂ k steps, and treats all degrees at once as an a
 table of any size is then one short, vectorised program.
 """
 
+import functools
+import operator
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -65,3 +68,9 @@ def vandermonde(u: Float[Array, "*points"], size: int) -> Float[Array, "size *po
     """The Chebyshev-Vandermonde matrix: T_k(u) for k < size, with k as first axis."""
     k = jnp.arange(size, dtype=jnp.int32).reshape(size, *[1] * u.ndim)
     return chebyshev_t_and_u(u[None], k, size)[0]
+
+
+def unrolled_dot(left: Sequence[Array], right: Sequence[Array]) -> Array:
+    """Σ left[i] right[i]. The first term, usually the largest, is added last."""
+    products = [a * b for a, b in zip(left, right, strict=True)]
+    return functools.reduce(operator.add, [*products[1:], products[0]])

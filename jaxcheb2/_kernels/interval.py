@@ -29,6 +29,14 @@ def half_width(ends: AnyArray) -> AnyArray:
     return ends[..., 1] / 2 - ends[..., 0] / 2
 
 
+def coordinate_rounding(ends: Float[Array, "2 2"]) -> Float[Array, " 2"]:
+    """For each axis, the rounding error of a coordinate, over eps, mapped to [-1, 1].
+
+    It is large for an interval that is short beside its distance from zero.
+    """
+    return abs(ends).max(1) / abs(half_width(ends))
+
+
 def _middle(ends: AnyArray) -> AnyArray:
     return ends[..., 0] / 2 + ends[..., 1] / 2
 

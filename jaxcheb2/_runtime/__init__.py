@@ -16,8 +16,9 @@ shapes and small steps are taken in NumPy.
 | `point_padding` | The same for sets of points |
 | `padded_cache` | Padded copies of series, kept for calls at single points |
 | `placement` | Which device a result goes to |
-| `jaxpr_cache` | Compile a user's function once for each distinct trace |
+| `jaxpr_cache` | Compile a user's function once for each distinct jaxpr |
 | `display` | The text of reports, and progress bars |
+| `lazy_imports` | Libraries that are imported on first use |
 
 The standard degrees, and the size beyond which a series is not padded, are in
 `padding`. The size limit is in `limits`. What a failed check does inside a trace is

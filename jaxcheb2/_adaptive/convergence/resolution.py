@@ -28,7 +28,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from ..._kernels.algebra import needed_degree
-from ..._kernels.interval import half_width
+from ..._kernels.interval import coordinate_rounding
 from ..._kernels.transform import values_along
 from ..._runtime.jit import kernel
 from .lines import (
@@ -247,9 +247,8 @@ def resolution_test(
     rtol, atol = tolerances
 
     # Far from the origin, floats are sparse compared with the width of the domain.
-    distance_in_half_widths = abs(ends).max(1) / abs(half_width(ends))
-    distance_in_half_widths = distance_in_half_widths.astype(scale.dtype)
-    point_error = jnp.finfo(scale.dtype).eps * distance_in_half_widths
+    point_error_in_eps = coordinate_rounding(ends).astype(scale.dtype)
+    point_error = jnp.finfo(scale.dtype).eps * point_error_in_eps
     rounding = jnp.maximum(
         _sample_rounding(lines.slope, point_error), measured_rounding / unit
     )

@@ -24,6 +24,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ..._kernels.interval import coordinate_rounding
 from ..._runtime.jit import numpy_or_jit
 from ..._runtime.padding import degree_of
 from ..._runtime.tracing import in_trace, namespace, traced
@@ -41,7 +42,7 @@ from ..discretisation.collocation import (
     residual_values,
     values_at_nodes,
 )
-from ..problem.problem import PDEProblem, coordinate_rounding
+from ..problem.problem import PDEProblem
 from ..problem.sampling import GridValues
 from ..solvers.linear import preconditioned_gmres
 from ..solvers.selection import (

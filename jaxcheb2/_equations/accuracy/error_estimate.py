@@ -12,12 +12,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..._kernels.interval import coordinate_rounding
 from ..._runtime.differentiation import primal_values
 from ..._runtime.padding import degree_of, resize
 from ..._runtime.tracing import namespace
 from ..arrays import norm, safe_divisor
 from ..discretisation.collocation import Coeffs, grid_for, values_at_nodes
-from ..problem.problem import PDEProblem, coordinate_rounding
+from ..problem.problem import PDEProblem
 from ..problem.sampling import GridValues
 from ..solvers.driver import CollocationSolution
 from .aliasing import AliasingBound, bound_aliasing

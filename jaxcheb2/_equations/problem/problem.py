@@ -11,7 +11,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._inputs.precision import default_float
-from ..._kernels.interval import half_width
 from ..._runtime.differentiation import primal_values, stop_gradient
 from .conditions import (
     SIDES,
@@ -96,14 +95,6 @@ class PDEProblem(eqx.Module):
             for axis in (1, 0)
             if self.order(axis) > 0 and not is_two_point(self.models(axis))
         ]
-
-
-def coordinate_rounding(ends: Float[Array, "2 2"]) -> Float[Array, " 2"]:
-    """For each axis, the rounding error of a coordinate, over eps, mapped to [-1, 1].
-
-    It is large for an interval that is short beside its distance from zero.
-    """
-    return abs(ends).max(1) / abs(half_width(ends))
 
 
 def _require_condition_counts(

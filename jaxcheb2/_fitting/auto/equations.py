@@ -14,10 +14,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from ..._runtime.lazy_imports import scipy_linalg
 from ..data.blocks import BLOCK_SIZE, DataBlock, RealCoeffs
 from ..data.moments import MomentTable, gram_from_moments
 from ..data.normalised import NormalisedData
-from ..dense import linalg, matmul, r_factor
+from ..dense import matmul, r_factor
 from ..terms import Terms
 from .bases import PriorBasis
 
@@ -166,7 +167,7 @@ def _compress_tile(
 
 def _rotate_to_triangle(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The square Q and the Rᵀ of tableᵀ = QR, without R's rows of zeros."""
-    q, r = linalg().qr(table.T)
+    q, r = scipy_linalg().qr(table.T)
     return q, r[: r.shape[1]].T
 
 

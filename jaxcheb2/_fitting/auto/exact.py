@@ -14,9 +14,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from ..._runtime.lazy_imports import scipy_linalg
 from ..data.degeneracy import factor_design_matrix
 from ..data.normalised import NormalisedData
-from ..dense import has_full_rank, linalg, r_factor
+from ..dense import has_full_rank, r_factor
 from ..terms import Terms, terms_up_to
 from .equations import ResidualEquations
 from .posterior import MIN_NOISE, Posterior
@@ -96,7 +97,7 @@ def find_exact_polynomial(data: NormalisedData) -> Posterior | None:
         return None
 
     # Fit all the points, starting from the sample's solution to avoid cancellation.
-    c = linalg().solve_triangular(r[:, :count], r[:, count:])
+    c = scipy_linalg().solve_triangular(r[:, :count], r[:, count:])
     base = np.zeros((c.shape[1], i.max() + 1, j.max() + 1))
     base[:, i, j] = c.T
     order = np.lexsort((j, i))

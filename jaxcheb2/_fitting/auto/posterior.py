@@ -16,8 +16,9 @@ import functools
 import numpy as np
 from jaxtyping import Float
 
+from ..._runtime.lazy_imports import scipy_linalg
 from ..data.blocks import RealCoeffs
-from ..dense import linalg, matmul
+from ..dense import matmul
 from ..terms import Terms
 from .bases import PriorBasis
 from .equations import ResidualEquations
@@ -104,7 +105,7 @@ class Posterior:
     @functools.cached_property
     def covariance_factor(self) -> Float[np.ndarray, "c c"]:
         """L = R⁻¹. The covariance is L Lᵀ times the noise's variance."""
-        return linalg().lapack.dtrtri(self._factor)[0]
+        return scipy_linalg().lapack.dtrtri(self._factor)[0]
 
     @property
     def degrees_of_freedom(self) -> float:
@@ -125,7 +126,7 @@ class Posterior:
     def condition(self) -> float:
         """The condition number of R, with its columns scaled to unit length."""
         scaled = self._factor / np.linalg.norm(self._factor, axis=0)
-        spectrum = linalg().eigvalsh(matmul(scaled.T, scaled), driver="evd")
+        spectrum = scipy_linalg().eigvalsh(matmul(scaled.T, scaled), driver="evd")
         return np.sqrt(spectrum[-1] / max(spectrum[0], _MIN_EIGENVALUE))
 
     def deviance_derivatives(
@@ -141,7 +142,7 @@ class Posterior:
         """
         jacobian = jacobian * (self._precision > 0)[:, None]
         # This is only the upper triangle of (RᵀR)⁻¹.
-        inverse = linalg().lapack.dpotri(self._factor)[0]
+        inverse = scipy_linalg().lapack.dpotri(self._factor)[0]
         data_shares = 1 - inverse.diagonal() * self._precision
 
         np.fill_diagonal(inverse, 0)

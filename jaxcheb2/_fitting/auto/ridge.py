@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from ..._runtime.lazy_imports import scipy_linalg
 from ..._runtime.padding import resize
-from ..dense import linalg
 from ..terms import Terms
 from .bases import PriorBasis
 from .equations import ResidualEquations
@@ -81,13 +81,13 @@ def _by_cholesky(
     matrix, data_rhs = equations.normal_equations(basis, terms)
     matrix.flat[:: len(matrix) + 1] += precision
     # The transpose is the same matrix in Fortran order, so it is factored in place.
-    factor, failed = linalg().lapack.dpotrf(matrix.T, overwrite_a=True)
+    factor, failed = scipy_linalg().lapack.dpotrf(matrix.T, overwrite_a=True)
     if failed or not _is_well_conditioned(factor, precision, equations.data.count):
         return None
 
     penalty_gradient = base * precision[:, None]
     rhs = data_rhs - penalty_gradient
-    change = linalg().cho_solve((factor, False), rhs)
+    change = scipy_linalg().cho_solve((factor, False), rhs)
     squares = equations.sum_of_squares
     objective = squares - (change * rhs).sum() + (base * penalty_gradient).sum()
     # A search on polynomials cures cancellation more cheaply, by moving the base.
@@ -105,7 +105,7 @@ def _is_well_conditioned(
     # The constant is left out, as it has no prior and the data always determine it.
     if (precision / diagonal)[1:].min(initial=1) > _SAFE_PRECISION_SHARE:
         return True
-    reciprocal_condition = linalg().lapack.dtrcon(factor / np.sqrt(diagonal))[0]
+    reciprocal_condition = scipy_linalg().lapack.dtrcon(factor / np.sqrt(diagonal))[0]
     return reciprocal_condition > 1 / _MAX_CONDITION
 
 
@@ -119,12 +119,12 @@ def _by_qr(
     penalty_rows = np.zeros((width, width), order="F")
     penalty_rows[:count] = np.c_[np.diag(scale), -scale[:, None] * base]
     # The penalty's rows are already triangular, which this QR factorisation exploits.
-    r = linalg().lapack.dtpqrt(
+    r = scipy_linalg().lapack.dtpqrt(
         0, min(_LAPACK_BLOCK_SIZE, width), penalty_rows, data_rows, overwrite_a=True
     )[0]
     factor = r[:count, :count]
     return RidgeSolution(
-        c=linalg().solve_triangular(factor, r[:count, count:]),
+        c=scipy_linalg().solve_triangular(factor, r[:count, count:]),
         objective=(r[count:, count:] ** 2).sum(),
         factor=factor,
     )

@@ -15,7 +15,7 @@ from .blocks import DataBlock, RealCoeffs, iterate_blocks
 from .degeneracy import are_collinear_in_numpy, find_curve_degree
 from .duplicates import downweight_duplicates
 from .samples import FitSamples
-from .summary import coordinate_rounding, summarise_in_numpy
+from .summary import point_rounding, summarise_in_numpy
 
 # A curve through all the points is sought among about this many of them, for speed.
 # Empirical; no test pins its value.
@@ -49,7 +49,7 @@ class NormalisedData:
         self.extent = summary.extent
         self.levels = summary.levels
         self.eps = float(np.finfo(samples.z.dtype).eps)
-        self.coordinate_error = self.eps * coordinate_rounding(self._ends)
+        self.coordinate_error = self.eps * point_rounding(self._ends)
 
     def blocks(self, subsample: int | None = None) -> Iterator[DataBlock]:
         """The normalised blocks. See `iterate_blocks` for `subsample`."""

@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._kernels.backend.blocks import THREADED_BLOCK_POINTS
+from ..._kernels.interval import coordinate_rounding
 from ..._runtime.jit import kernel
 from .blocks import DataBlock
 from .levels import AxisLevels
@@ -125,9 +126,10 @@ def summarise_in_numpy(blocks: Iterable[DataBlock]) -> OutputSummary:
     )
 
 
-def coordinate_rounding(ends: Any) -> Any:
+def point_rounding(ends: Any) -> Any:
     """How far rounding moves a point, in units of eps times the domain's sides.
 
     It is large for a domain far from the origin. A slope turns that move into noise.
     """
-    return (abs(ends).max(1) / abs(ends[:, 1] - ends[:, 0])).sum()
+    # A side of [-1, 1]² has length 2.
+    return coordinate_rounding(ends).sum() / 2

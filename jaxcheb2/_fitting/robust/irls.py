@@ -24,7 +24,7 @@ from ..._runtime.tracing import in_trace, loop, namespace, to_numpy
 from ..._series.evaluation import values_at
 from ..auto.fit import AutoDegree
 from ..data.samples import FitSamples
-from ..data.summary import coordinate_rounding
+from ..data.summary import point_rounding
 from ..fixed_degree import FixedDegree
 from ..report import FitResult
 from ..uncertainty import unit_variance
@@ -285,5 +285,5 @@ def _leave_one_out_residuals(
 def _rounding_error(problem: _IrlsProblem, fit: FitResult) -> Any:
     """How large a residual the rounding of values and coordinates alone could leave."""
     eps = float(np.finfo(problem.ends.dtype).eps)
-    growth = 1 + coordinate_rounding(problem.ends)
+    growth = 1 + point_rounding(problem.ends)
     return eps * (abs(problem.offset) + 2 * growth * abs(to_numpy(fit.coeffs)).sum())

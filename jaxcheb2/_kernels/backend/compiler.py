@@ -2,13 +2,22 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
+
+from ..._runtime.tracing import namespace
 
 # Accelerators lower the precision of matrix products unless they are told not to.
 einsum = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
+
+
+def precise_matmul(a: Any, b: Any) -> Any:
+    """a @ b for stacks of matrices, in NumPy or in JAX, in full precision."""
+    return a @ b if namespace(a, b) is np else einsum("...ij,...jk->...ik", a, b)
 
 
 def call_unfused(f: Callable[..., Array], *arrays: Array) -> Array:

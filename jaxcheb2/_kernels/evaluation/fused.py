@@ -12,8 +12,6 @@ into chunks of rows, and one compiled *pass* over the points is run for each chu
 
 import functools
 import math
-import operator
-from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +20,7 @@ from jaxtyping import Array, Float
 
 from ..._runtime.padding import resize
 from ..backend.blocks import THREADED_BLOCK_POINTS
-from ..basis import chebyshev_t_and_u, three_term_recurrence
+from ..basis import chebyshev_t_and_u, three_term_recurrence, unrolled_dot
 from . import matrix
 from .planning import (
     MIN_UNROLLED_POINTS,
@@ -111,16 +109,10 @@ def transpose_plan(sizes: EvaluationSizes) -> KernelPlan:
     return KernelPlan(cost=cost, block=THREADED_BLOCK_POINTS)
 
 
-def _unrolled_dot(left: Sequence[Array], right: Sequence[Array]) -> Array:
-    """Σ left[i] right[i]. The first term, usually the largest, is added last."""
-    products = [a * b for a, b in zip(left, right, strict=True)]
-    return functools.reduce(operator.add, [*products[1:], products[0]])
-
-
 def _row_sums(coeffs: Float[Array, "n m"], v: Float[Array, " p"]) -> list[Array]:
     """Σ_j coeffs[i, j] T_j(v), for each row i."""
     basis_v = three_term_recurrence(v, coeffs.shape[1])
-    return [_unrolled_dot(jnp.unstack(row), basis_v) for row in jnp.unstack(coeffs)]
+    return [unrolled_dot(jnp.unstack(row), basis_v) for row in jnp.unstack(coeffs)]
 
 
 def _evaluate_one_output(
@@ -129,7 +121,7 @@ def _evaluate_one_output(
     n, m = coeffs.shape
     passes, rows = _split_into_passes(n, m)
     if passes == 1:
-        return _unrolled_dot(three_term_recurrence(u, n), _row_sums(coeffs, v))
+        return unrolled_dot(three_term_recurrence(u, n), _row_sums(coeffs, v))
     chunks = resize(coeffs, (passes * rows - 1, m - 1)).reshape(passes, rows, m)
 
     def add_pass(i: Array, total: Float[Array, " p"]) -> Float[Array, " p"]:
@@ -145,7 +137,7 @@ def _evaluate_one_output(
         first, second_kind = chebyshev_t_and_u(s, chunk * rows, n)
         second = s * first - (1 - s) * (1 + s) * second_kind
         basis_u = three_term_recurrence(s, rows, start=(first, second))
-        return total + _unrolled_dot(basis_u, _row_sums(chunks[chunk], t))
+        return total + unrolled_dot(basis_u, _row_sums(chunks[chunk], t))
 
     return jax.lax.fori_loop(0, passes, add_pass, jnp.zeros_like(u))
 

@@ -16,7 +16,7 @@ Points are taken in blocks, so that the working memory does not grow with their 
 import functools
 import math
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -33,7 +33,7 @@ from ..._kernels.backend.blocks import (
     planning_size,
 )
 from ..._kernels.backend.compiler import call_unfused, einsum
-from ..._kernels.basis import vandermonde
+from ..._kernels.basis import unrolled_dot, vandermonde
 from ..._kernels.evaluation.planning import MIN_UNROLLED_POINTS
 from ..._runtime.padding import resize
 from .lookup import take
@@ -260,21 +260,15 @@ def _unrolled(
 
         def sum_over_x(group: int) -> Array:
             coeffs = [take(table[:, i * groups + group], row) for i in range(n)]
-            return _unrolled_dot(in_x, coeffs)
+            return unrolled_dot(in_x, coeffs)
 
-        return _unrolled_dot(in_y, [sum_over_x(group) for group in range(groups)])
+        return unrolled_dot(in_y, [sum_over_x(group) for group in range(groups)])
 
     # If XLA fuses the sum over the lanes into the loop, it is thirty times as slow.
     patch = _patch_of(row, table.shape, maps)
     lanes = call_unfused(lane_sums, table, maps, x, y, row, patch)
     # The first lane has the constant term, usually the largest, so it is added last.
     return functools.reduce(operator.add, jnp.unstack(lanes, axis=1)[::-1])
-
-
-def _unrolled_dot(left: Sequence[Array], right: Sequence[Array]) -> Array:
-    """Σ left[i] right[i]. The first term, usually the largest, is added last."""
-    products = [a * b for a, b in zip(left, right, strict=True)]
-    return functools.reduce(operator.add, [*products[1:], products[0]])
 
 
 def _chebyshev_by_doubling(u: Array, count: int) -> list[Array]:

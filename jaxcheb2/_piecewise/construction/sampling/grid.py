@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Inexact, Int
 from numpy.polynomial.chebyshev import chebvander
 
-from ...._kernels.backend.compiler import einsum
+from ...._kernels.backend.compiler import precise_matmul
 from ...._kernels.interval import from_unit
 from ...._kernels.transform import chebyshev_points
 from ...._runtime.tracing import namespace
@@ -131,10 +131,6 @@ def _patch_axis(
     )
 
 
-def _matmul(a: Any, b: Any) -> Any:
-    return a @ b if namespace(a, b) is np else einsum("...ij,...jk->...ik", a, b)
-
-
 class PatchGrid(NamedTuple):
     """The sample points of many patches: the product of two axes."""
 
@@ -200,4 +196,4 @@ class PatchGrid(NamedTuple):
         real = np.finfo(table.dtype).dtype
         left = xp.asarray(along_x.astype(real))[self.x.group][None]
         right = xp.asarray(along_y.astype(real))[self.y.group][None]
-        return _matmul(_matmul(left, table), right.mT)
+        return precise_matmul(precise_matmul(left, table), right.mT)
